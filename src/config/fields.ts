@@ -1,0 +1,115 @@
+import { z } from 'zod'
+
+/** Schemas for single settings. Their messages never quote the value, which may be a secret. */
+
+export type Field<T> = z.ZodType<T, string>
+
+/** Builds a field from a parser that throws an `Error` saying what it expected. */
+export function field<T>(parse: (text: string) => T): Field<T> {
+  return z.string({ error: 'is required' }).transform((text, context) => {
+    try {
+      return parse(text)
+    } catch (error) {
+      context.addIssue((error as Error).message)
+      return z.NEVER
+    }
+  })
+}
+
+export const flag: Field<boolean> = z.stringbool({ error: 'must be true or false' })
+
+/** Timers overflow a little past this. */
+const LONGEST_SECONDS = 2_000_000
+
+/** Takes seconds, gives milliseconds. */
+export function duration(allowed: 'zero' | 'positive'): Field<number> {
+  return field((text) => {
+    const seconds = /^(\d+\.?\d*|\.\d+)$/.test(text) ? Number(text) : Number.NaN
+    if (!(seconds <= LONGEST_SECONDS) || (seconds === 0 && allowed === 'positive')) {
+      const least = allowed === 'zero' ? 'from 0' : 'above 0 and up'
+      throw new Error(`must be a number of seconds ${least} to ${LONGEST_SECONDS}, such as 0.5`)
+    }
+    return seconds * 1000
+  })
+}
+
+export function wholeNumber(least: number, most: number): Field<number> {
+  return field((text) => {
+    if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text)
+    throw new Error(`must be a whole number from ${least} to ${most}`)
+  })
+}
+
+export function choice<const T extends string>(options: readonly T[]): Field<T> {
+  return field((text) => {
+    const chosen = options.find((option) => option === text.toLowerCase())
+    if (!chosen) throw new Error(`must be one of ${options.join(', ')}`)
+    return chosen
+  })
+}
+
+/** Anything else cannot travel in a header. */
+function parseToken(text: string): string {
+  if (/^[\x21-\x7e]+$/.test(text)) return text
+  throw new Error('must hold only visible ASCII characters, with no spaces or line breaks')
+}
+
+export const token: Field<string> = field(parseToken)
+
+export const label: Field<string> = field((text) => {
+  if (/^[\x20-\x7e]{1,64}$/.test(text)) return text
+  throw new Error('must be at most 64 ASCII characters')
+})
+
+export interface OriginAddress {
+  /** `http(s)://host[:port][/path]`, with no trailing slash. */
+  url: string
+  token: string | undefined
+}
+
+const ORIGIN_SCHEMES: Record<string, string> = {
+  libsql: 'https',
+  https: 'https',
+  wss: 'https',
+  http: 'http',
+  ws: 'http',
+}
+
+/** Reads a database URL as `@libsql/client` does, with its `authToken` and `tls` parameters. */
+export function parseOriginUrl(text: string): OriginAddress {
+  const [, written = '', rest = ''] = /^([a-z]+):\/\/([^/\s]\S*)$/i.exec(text) ?? []
+  const given = written.toLowerCase()
+  const probe = Object.hasOwn(ORIGIN_SCHEMES, given) ? URL.parse(`https://${rest}`) : null
+  if (!probe) throw new Error('must be a libsql://, https:// or http:// URL')
+  if (probe.username || probe.password) throw new Error('must not hold a user name or password')
+  for (const key of probe.searchParams.keys()) {
+    if (key !== 'authToken' && key !== 'tls') {
+      throw new Error('takes only the parameters authToken and tls')
+    }
+  }
+  const tls = probe.searchParams.get('tls')
+  if (tls !== null && tls !== '0' && tls !== '1') throw new Error('must have tls=0 or tls=1')
+  const scheme = given === 'libsql' && tls === '0' ? 'http' : ORIGIN_SCHEMES[given]
+  if (tls !== null && (tls === '1') !== (scheme === 'https')) {
+    throw new Error(`cannot have tls=${tls} with ${given}://`)
+  }
+  const { origin, pathname } = new URL(`${scheme}://${rest}`)
+  const inUrl = probe.searchParams.get('authToken')
+  return {
+    url: origin + pathname.replace(/\/+$/, ''),
+    token: inUrl ? parseToken(inUrl) : undefined,
+  }
+}
+
+export const redisUrl: Field<string> = field((text) => {
+  const url = URL.parse(text.includes('://') ? text : `redis://${text}`)
+  if (!url?.hostname || (url.protocol !== 'redis:' && url.protocol !== 'rediss:')) {
+    throw new Error('must be a redis:// or rediss:// URL')
+  }
+  try {
+    decodeURIComponent(url.username + url.password)
+  } catch {
+    throw new Error('must have each % in its password written as %25')
+  }
+  return url.href
+})

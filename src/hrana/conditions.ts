@@ -1,0 +1,25 @@
+import type { Condition } from './types.ts'
+
+/** Whether a step runs. As on sqld, `error` also holds for a step that was skipped. */
+export function holds(
+  condition: Condition | null,
+  succeeded: readonly boolean[],
+  autocommit: boolean,
+): boolean {
+  switch (condition?.type) {
+    case undefined:
+      return true
+    case 'ok':
+      return succeeded[condition.step] === true
+    case 'error':
+      return succeeded[condition.step] !== true
+    case 'not':
+      return !holds(condition.cond, succeeded, autocommit)
+    case 'and':
+      return condition.conds.every((each) => holds(each, succeeded, autocommit))
+    case 'or':
+      return condition.conds.some((each) => holds(each, succeeded, autocommit))
+    case 'is_autocommit':
+      return autocommit
+  }
+}

@@ -1,0 +1,114 @@
+import { z } from 'zod'
+import { messageOf, ProtocolError } from '../errors.ts'
+import type { Batch, Condition, PipelineBody, Stmt, Value } from './types.ts'
+
+const MAX_INTEGER = 2n ** 63n - 1n
+const UTF8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true })
+
+function isInteger(text: string): boolean {
+  if (!/^[+-]?\d+$/.test(text)) return false
+  if (text.length < 19) return true
+  return text.length < 40 && BigInt(text) <= MAX_INTEGER && BigInt(text) >= -MAX_INTEGER - 1n
+}
+
+/** The standard alphabet, padded or not, with no stray bits at the end. */
+function isBase64(text: string): boolean {
+  return unpadded(Buffer.from(text, 'base64').toString('base64')) === unpadded(text)
+}
+
+export function unpadded(base64: string): string {
+  return base64.slice(0, base64.length - (base64.endsWith('==') ? 2 : base64.endsWith('=') ? 1 : 0))
+}
+
+export const text: z.ZodType<string> = z
+  .string()
+  .refine((value) => value.isWellFormed(), 'holds half of a surrogate pair')
+
+const value: z.ZodType<Value> = z.discriminatedUnion('type', [
+  z.object({ type: z.literal('null') }),
+  z.object({
+    type: z.literal('integer'),
+    value: z.string().refine(isInteger, 'expected a 64-bit integer in decimal'),
+  }),
+  z.object({ type: z.literal('float'), value: z.number() }),
+  z.object({ type: z.literal('text'), value: text }),
+  z.object({ type: z.literal('blob'), base64: z.string().refine(isBase64, 'expected base64') }),
+])
+
+const condition: z.ZodType<Condition> = z.lazy(() =>
+  z.discriminatedUnion('type', [
+    z.object({ type: z.literal(['ok', 'error']), step: z.uint32() }),
+    z.object({ type: z.literal('not'), cond: condition }),
+    z.object({ type: z.literal(['and', 'or']), conds: z.array(condition) }),
+    z.object({ type: z.literal('is_autocommit') }),
+  ]),
+)
+
+const positioned = {
+  replication_index: z.union([z.string().regex(/^\d{1,20}$/), z.number().min(0)]).nullish(),
+}
+const sqlSource = { sql: text.nullish(), sql_id: z.int32().nullish() }
+
+export const stmt: z.ZodType<Stmt> = z.object({
+  ...sqlSource,
+  ...positioned,
+  args: z.array(value).nullish(),
+  named_args: z.array(z.object({ name: text, value })).nullish(),
+  want_rows: z.boolean().nullish(),
+})
+
+export const batch: z.ZodType<Batch> = z.object({
+  ...positioned,
+  steps: z.array(z.object({ condition: condition.nullish(), stmt })),
+})
+
+/** The requests that HTTP and WebSocket share. */
+export const requests = {
+  execute: z.object({ type: z.literal('execute'), stmt, ...positioned }),
+  batch: z.object({ type: z.literal('batch'), batch }),
+  sequence: z.object({ type: z.literal('sequence'), ...sqlSource, ...positioned }),
+  describe: z.object({ type: z.literal('describe'), ...sqlSource, ...positioned }),
+  storeSql: z.object({ type: z.literal('store_sql'), sql_id: z.int32(), sql: text }),
+  closeSql: z.object({ type: z.literal('close_sql'), sql_id: z.int32() }),
+  getAutocommit: z.object({ type: z.literal('get_autocommit') }),
+}
+
+export const pipelineBody: z.ZodType<PipelineBody> = z.object({
+  baton: z.string().nullish(),
+  requests: z.array(
+    z.discriminatedUnion('type', [
+      z.object({ type: z.literal('close') }),
+      ...Object.values(requests),
+    ]),
+  ),
+})
+
+export function undecodable(cause: string): ProtocolError {
+  return new ProtocolError(`Cannot decode the request: ${cause}`, 'UNDECODABLE')
+}
+
+export function parseJson(
+  source: string | ArrayBuffer | Uint8Array,
+  reviver?: Parameters<typeof JSON.parse>[1],
+): unknown {
+  try {
+    return JSON.parse(typeof source === 'string' ? source : UTF8.decode(source), reviver)
+  } catch (error) {
+    throw undecodable(`it is not JSON in UTF-8 (${messageOf(error)})`)
+  }
+}
+
+/** Checks a message, and names the first field that is wrong. */
+export function decode<T>(schema: z.ZodType<T>, message: unknown): T {
+  let result: z.ZodSafeParseResult<T>
+  try {
+    result = schema.safeParse(message)
+  } catch (error) {
+    if (error instanceof RangeError) throw undecodable('it is nested too deeply')
+    throw error
+  }
+  if (result.success) return result.data
+  const [issue] = result.error.issues
+  const path = z.core.toDotPath(issue?.path.slice(0, 12) ?? [])
+  throw undecodable(`${path || 'body'}: ${issue?.message}`)
+}

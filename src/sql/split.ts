@@ -1,0 +1,51 @@
+import { nameOf, type Token, tokenize } from './tokenize.ts'
+
+/** Words that may stand before TRIGGER at the start of a statement that creates one. */
+const BEFORE_TRIGGER = new Set(['explain', 'query', 'plan', 'create', 'temp', 'temporary'])
+const LONGEST_TRIGGER_OPENING = 6
+
+/**
+ * The tokens of each statement, without its closing semicolon. Empty statements are left out.
+ * A trigger runs on to the semicolon after `; END`.
+ */
+export function* splitStatements(sql: string): Generator<Token[]> {
+  let tokens: Token[] = []
+  for (const token of tokenize(sql)) {
+    if (!isSemicolon(sql, token) || (opensTrigger(sql, tokens) && !closesTrigger(sql, tokens))) {
+      tokens.push(token)
+    } else if (tokens.length > 0) {
+      yield tokens
+      tokens = []
+    }
+  }
+  if (tokens.length > 0) yield tokens
+}
+
+/** The source text from a statement's first token to its last. */
+export function textOf(sql: string, tokens: Token[]): string {
+  return sql.slice(tokens[0]?.start, tokens.at(-1)?.end)
+}
+
+/** The token in lower case if it is a bare word or a symbol, else an empty string. */
+export function keywordOf(sql: string, token: Token | undefined): string {
+  return token?.type === 'word' || token?.type === 'symbol' ? nameOf(sql, token) : ''
+}
+
+function isSemicolon(sql: string, token: Token | undefined): boolean {
+  return token?.type === 'symbol' && sql[token.start] === ';'
+}
+
+function opensTrigger(sql: string, tokens: Token[]): boolean {
+  let previous = ''
+  for (const token of tokens.slice(0, LONGEST_TRIGGER_OPENING)) {
+    const word = keywordOf(sql, token)
+    if (word === 'trigger') return ['create', 'temp', 'temporary'].includes(previous)
+    if (!BEFORE_TRIGGER.has(word)) return false
+    previous = word
+  }
+  return false
+}
+
+function closesTrigger(sql: string, tokens: Token[]): boolean {
+  return keywordOf(sql, tokens.at(-1)) === 'end' && isSemicolon(sql, tokens.at(-2))
+}

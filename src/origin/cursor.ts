@@ -1,0 +1,71 @@
+import type { CursorEntry, InlineStep } from '../hrana/types.ts'
+import { Exchange, type Intent, type OriginStream } from './exchange.ts'
+import type { Origin } from './origin.ts'
+import { nextStream, parseObject } from './pipeline.ts'
+
+/** A row stays the line of JSON that it came as. Any other entry is parsed. */
+export type OriginEntry = string | Exclude<CursorEntry, { type: 'row' }>
+
+/** A cursor that is open at the origin. */
+export class OriginCursor {
+  stream: OriginStream | undefined
+  readonly #exchange: Exchange
+  readonly #longestLine: number
+  readonly #decoder = new TextDecoder()
+  #partial = ''
+  #lines: string[] = []
+
+  private constructor(origin: Origin, intent: Intent) {
+    this.#exchange = new Exchange(origin, intent)
+    this.#longestLine = origin.limits.responseBytes
+  }
+
+  static async open(
+    origin: Origin,
+    stream: OriginStream | undefined,
+    steps: InlineStep[],
+    intent: Intent,
+  ): Promise<OriginCursor> {
+    const cursor = new OriginCursor(origin, intent)
+    await cursor.#exchange.post('/v3/cursor', stream, { batch: { steps } })
+    const [first = '', ...rest] = await cursor.#nextLines()
+    const head = parseObject(first)
+    if (!head) throw cursor.#exchange.garbled()
+    cursor.stream = nextStream(origin, stream, head)
+    cursor.#lines = rest
+    return cursor
+  }
+
+  /** The entries that have arrived. None means the end. */
+  async next(): Promise<OriginEntry[]> {
+    const lines = this.#lines.length > 0 ? this.#lines.splice(0) : await this.#nextLines()
+    return lines.map((line) => (line.startsWith('{"type":"row"') ? line : this.#parse(line)))
+  }
+
+  cancel(): void {
+    this.#exchange.cancel()
+  }
+
+  async #nextLines(): Promise<string[]> {
+    for (;;) {
+      const chunk = await this.#exchange.next()
+      const text = chunk ? this.#decoder.decode(chunk, { stream: true }) : '\n'
+      const end = text.lastIndexOf('\n')
+      const lines = end < 0 ? [] : (this.#partial + text.slice(0, end)).split('\n').filter(Boolean)
+      this.#partial = end < 0 ? this.#partial + text : text.slice(end + 1)
+      if (this.#partial.length > this.#longestLine) throw this.#exchange.tooLarge()
+      if (lines.length > 0 || !chunk) return lines
+    }
+  }
+
+  #parse(line: string): OriginEntry {
+    const entry = parseObject(line) as CursorEntry | undefined
+    if (!entry) throw this.#exchange.garbled()
+    if (entry.type === 'row') return line
+    // sqld writes a number, which a double may not hold. The specification has a string.
+    if (entry.type === 'step_end' && typeof entry.last_insert_rowid === 'number') {
+      entry.last_insert_rowid = /"last_insert_rowid"\s*:\s*(-?\d+)/.exec(line)?.[1] ?? null
+    }
+    return entry
+  }
+}

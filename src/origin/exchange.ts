@@ -1,0 +1,128 @@
+import { NearsideError } from '../errors.ts'
+import { messageJson } from '../hrana/encode.ts'
+import { networkFailure, OriginUnavailable, OutcomeUnknown, statusFailure } from './failures.ts'
+import type { Origin } from './origin.ts'
+
+/** A stream that the origin holds open. */
+export interface OriginStream {
+  baton: string
+  url?: string
+}
+
+export interface Intent {
+  /** Whether the request may commit something. If so it is never cut short for the caller's sake. */
+  writes: boolean
+  abandoned(): boolean
+}
+
+/** After this long in silence the origin is probed, to tell a slow statement from a dead link. */
+const SILENCE_MS = 750
+/** An upload can fill the link, so the first probe waits for it at this rate. */
+const UPLOAD_BYTES_PER_MS = 250
+const LONGEST_ERROR = 64 * 1024
+
+/** One request to the origin, in which no wait is without a limit. */
+export class Exchange {
+  readonly #origin: Origin
+  readonly #intent: Intent
+  readonly #abort = new AbortController()
+  #reader: ReadableStreamDefaultReader<Uint8Array> | undefined
+
+  constructor(origin: Origin, intent: Intent) {
+    this.#origin = origin
+    this.#intent = intent
+  }
+
+  /** Posts a Hrana message on a stream, and resolves once a 200 has begun to arrive. */
+  async post(path: string, stream: OriginStream | undefined, message: object): Promise<void> {
+    const body = messageJson({ baton: stream?.baton ?? null, ...message })
+    const init = { method: 'POST', body, headers: { 'content-type': 'application/json' } }
+    const response = await this.send(path, init, stream?.url, body.length)
+    if (response.status === 200) return
+    const text = await this.text(LONGEST_ERROR).catch(() => '')
+    throw statusFailure(response.status, text, { ...this.#intent, hadBaton: stream !== undefined })
+  }
+
+  /** The response's body must be taken through `next` or `text`. */
+  async send(path: string, init: RequestInit, base?: string, size = 0): Promise<Response> {
+    const origin = this.#origin
+    // Finding out first turns an unknown outcome into a known one.
+    if (origin.isDown && !(await origin.probe())) throw new OriginUnavailable('it does not answer')
+    const sent = origin.fetch(path, { ...init, signal: this.#abort.signal }, base)
+    const response = await this.#guard(sent, size / UPLOAD_BYTES_PER_MS)
+    this.#reader = response.body?.getReader() as ReadableStreamDefaultReader<Uint8Array> | undefined
+    return response
+  }
+
+  async next(): Promise<Uint8Array | undefined> {
+    if (!this.#reader) return undefined
+    const { value } = await this.#guard(this.#reader.read(), 0)
+    this.#origin.heardAt = performance.now()
+    return value
+  }
+
+  async text(mostBytes: number): Promise<string> {
+    const chunks: Uint8Array[] = []
+    let size = 0
+    for (let chunk = await this.next(); chunk; chunk = await this.next()) {
+      size += chunk.length
+      if (size > mostBytes) throw this.tooLarge()
+      chunks.push(chunk)
+    }
+    return Buffer.concat(chunks).toString()
+  }
+
+  cancel(): void {
+    this.#abort.abort()
+  }
+
+  tooLarge(): NearsideError {
+    this.cancel()
+    if (this.#intent.writes) return new OutcomeUnknown('its response is too large to pass on')
+    return new NearsideError('RESPONSE_TOO_LARGE', 400, 'Response is too large')
+  }
+
+  garbled(): NearsideError {
+    this.cancel()
+    return networkFailure(new Error('its answer is not Hrana'), this.#intent.writes)
+  }
+
+  async #guard<T>(work: Promise<T>, allowanceMs: number): Promise<T> {
+    const origin = this.#origin
+    const { writes } = this.#intent
+    const began = performance.now()
+    let failure: NearsideError | undefined
+    let settled = false
+    const giveUp = (error: NearsideError): void => {
+      if (settled) return
+      failure = error
+      this.cancel()
+    }
+    const look = async (): Promise<void> => {
+      const now = performance.now()
+      if (now - began >= origin.limits.originMs) {
+        const cause = `it did not answer within ${origin.limits.originMs / 1000} s`
+        giveUp(writes ? new OutcomeUnknown(cause, 504) : new OriginTimeout(cause))
+      } else if (!writes && this.#intent.abandoned()) {
+        giveUp(new OriginTimeout('the caller has gone'))
+      } else if (now - began > allowanceMs && now - origin.heardAt >= SILENCE_MS / 2) {
+        if (!(await origin.probe())) giveUp(networkFailure(new Error('it does not answer'), writes))
+      }
+    }
+    const timer = setInterval(look, Math.min(SILENCE_MS, origin.limits.originMs + 1))
+    try {
+      return await work
+    } catch (error) {
+      throw failure ?? networkFailure(error, writes)
+    } finally {
+      settled = true
+      clearInterval(timer)
+    }
+  }
+}
+
+class OriginTimeout extends NearsideError {
+  constructor(cause: string) {
+    super('ORIGIN_TIMEOUT', 504, `The origin timed out: ${cause}`)
+  }
+}

@@ -1,0 +1,67 @@
+import type { BatchResult, HranaError, SqlRequest, StmtResult } from '../hrana/types.ts'
+import { Exchange, type Intent, type OriginStream } from './exchange.ts'
+import type { Origin } from './origin.ts'
+
+export interface OriginResponse {
+  type: string
+  result?: Partial<StmtResult & BatchResult>
+  is_autocommit?: boolean
+}
+
+export type OriginResult =
+  { type: 'ok'; response: OriginResponse } | { type: 'error'; error: HranaError }
+
+export interface Reply {
+  /** Undefined once the origin has closed it. */
+  stream: OriginStream | undefined
+  results: OriginResult[]
+}
+
+/** The origin has its own limit on results, and JSON is larger than what that limit counts. */
+const HEADROOM = 4
+
+export async function sendPipeline(
+  origin: Origin,
+  stream: OriginStream | undefined,
+  requests: (SqlRequest | { type: 'close' })[],
+  intent: Intent,
+): Promise<Reply> {
+  const exchange = new Exchange(origin, intent)
+  await exchange.post('/v3/pipeline', stream, { requests })
+  const text = await exchange.text(origin.limits.responseBytes * (intent.writes ? HEADROOM : 1))
+  const body = parseObject(text)
+  const { results } = body ?? {}
+  const whole = Array.isArray(results) && results.length === requests.length
+  if (!body || !whole || !results.every(isResult)) throw exchange.garbled()
+  return { stream: nextStream(origin, stream, body), results }
+}
+
+/** Ends a stream that the caller no longer needs, without waiting. The origin rolls back. */
+export function releaseStream(origin: Origin, stream: OriginStream): void {
+  const intent = { writes: false, abandoned: () => false }
+  sendPipeline(origin, stream, [{ type: 'close' }], intent).catch(() => {})
+}
+
+export function parseObject(text: string): Record<string, unknown> | undefined {
+  try {
+    const parsed = JSON.parse(text)
+    return typeof parsed === 'object' && parsed !== null ? parsed : undefined
+  } catch {
+    return undefined
+  }
+}
+
+export function nextStream(
+  origin: Origin,
+  previous: OriginStream | undefined,
+  { baton, base_url }: Record<string, unknown>,
+): OriginStream | undefined {
+  if (typeof baton !== 'string') return undefined
+  const named = typeof base_url === 'string' ? origin.trusted(base_url) : undefined
+  return { baton, url: named ?? previous?.url }
+}
+
+function isResult(result: OriginResult | null): boolean {
+  if (result?.type === 'ok') return typeof result.response?.type === 'string'
+  return result?.type === 'error' && typeof result.error?.message === 'string'
+}

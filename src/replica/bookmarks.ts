@@ -1,0 +1,119 @@
+import { LRUCache } from 'lru-cache'
+import { SYNC_WAIT_MS } from './coverage.ts'
+import type { Schedule } from './schedule.ts'
+import { type Commit, isAfter } from './store/manifest.ts'
+
+/**
+ * A bookmark is `1.<database>.<issuer>` and then one of
+ * - `.p.<generation>.<frame>.<digest>`: the caller has seen nothing newer than this commit;
+ * - `.m.<sync>`: it has seen the origin itself, at a time before the issuer's sync of that number;
+ * - nothing: it has seen nothing.
+ * The worst that a forged one can do is cause a sync, so it is not signed.
+ */
+const BOOKMARK = /^1\.(\w+)\.(\w+)(?:\.p\.(\d{1,15})\.(\d{1,15})\.(\w+)|\.m\.(\d{1,15}))?$/
+const MOST_PER_REQUEST = 64
+const LONGEST = 128
+const COMMITS_REMEMBERED = 4096
+
+/** Whether the replica is as far as a caller needs. `likely` cannot be proved without the origin. */
+export type Reach = 'reached' | 'likely' | 'behind'
+
+/** Issues one replica's bookmarks, and checks those that callers bring. */
+export class Bookmarks {
+  /** The replica as readers may see it by now. */
+  position = ''
+  readonly #database: string
+  readonly #schedule: Schedule
+  #issuer = ''
+  /** Digests of recent commits that the replica holds. Numbers alone could be another history's. */
+  readonly #held = new Set<string>()
+  #arriving: Commit[] = []
+  #newest: Commit | null = null
+  /** For a bookmark that could not be placed, the sync that began after it was first seen. */
+  #awaited: LRUCache<string, number> | undefined
+
+  constructor(database: string, schedule: Schedule) {
+    this.#database = Bun.hash.crc32(database).toString(36)
+    this.#schedule = schedule
+    this.reset()
+  }
+
+  /** The origin as it is now. */
+  get marker(): string {
+    return `1.${this.#database}.${this.#issuer}.m.${this.#schedule.started + 1}`
+  }
+
+  /** The replica's history starts again. */
+  reset(): void {
+    this.#issuer = crypto.getRandomValues(new Uint8Array(6)).toHex()
+    this.position = `1.${this.#database}.${this.#issuer}`
+    this.#held.clear()
+    this.#arriving = []
+    this.#newest = null
+  }
+
+  /** Readers may see these commits from now on, up to `anchor`. */
+  arriving(commits: Commit[], anchor: Commit | null): void {
+    this.#arriving = [...this.#arriving, ...commits].slice(-COMMITS_REMEMBERED)
+    if (!anchor) return
+    const { generation, frame, digest } = anchor
+    this.position = `1.${this.#database}.${this.#issuer}.p.${generation}.${frame}.${digest}`
+  }
+
+  /** The files hold the commits that have arrived, up to sqld's `frame` if there is one. */
+  applied(frame: number | undefined): void {
+    const isHeld = (commit: Commit): boolean => commit.frame <= (frame ?? commit.frame)
+    for (const commit of this.#arriving.filter(isHeld)) {
+      this.#held.add(commit.digest)
+      if (isAfter(commit, this.#newest)) this.#newest = commit
+    }
+    this.#arriving = this.#arriving.filter((commit) => !isHeld(commit))
+    for (const digest of this.#held) {
+      if (this.#held.size <= COMMITS_REMEMBERED) break
+      this.#held.delete(digest)
+    }
+  }
+
+  /**
+   * Checks a comma-separated list of bookmarks and Hrana's `replication_index`, and syncs once if
+   * the replica cannot be shown to be there.
+   */
+  reach(list: string | undefined, index: number | undefined): Reach | Promise<Reach> {
+    const given = list === undefined || list === this.position ? [] : list.split(',')
+    if (index !== undefined) given.push(`#${index}`)
+    const open = given.map((each) => each.trim()).filter((each) => !this.#isReached(each))
+    if (open.length === 0) return 'reached'
+    this.#awaited ??= new LRUCache({ max: 1024 })
+    let serial = 0
+    for (const [at, bookmark] of open.entries()) {
+      const needed = this.#awaited.get(bookmark) ?? this.#schedule.request()
+      if (at < MOST_PER_REQUEST && bookmark.length <= LONGEST) this.#awaited.set(bookmark, needed)
+      serial = Math.max(serial, needed)
+    }
+    return this.#schedule.wait(serial, SYNC_WAIT_MS).then((synced) => {
+      if (synced) return 'reached'
+      return open.every((bookmark) => this.#isLikely(bookmark)) ? 'likely' : 'behind'
+    })
+  }
+
+  #isReached(bookmark: string): boolean {
+    if ((this.#awaited?.get(bookmark) ?? Number.NaN) <= this.#schedule.succeeded) return true
+    if (bookmark.startsWith('#')) return this.#holdsFrame(Number(bookmark.slice(1)))
+    const [, database, issuer, , , digest, sync] = BOOKMARK.exec(bookmark) ?? []
+    if (database !== this.#database) return bookmark === ''
+    if (sync) return issuer === this.#issuer && Number(sync) <= this.#schedule.succeeded
+    return !digest || issuer === this.#issuer || this.#held.has(digest)
+  }
+
+  /** One that is garbled, or of another database, asks nothing of this one. */
+  #isLikely(bookmark: string): boolean {
+    if (bookmark.startsWith('#')) return this.#isReached(bookmark)
+    const [, database, , generation, frame, , sync] = BOOKMARK.exec(bookmark) ?? []
+    if (database !== this.#database) return true
+    return !sync && !isAfter({ generation: Number(generation), frame: Number(frame) }, this.#newest)
+  }
+
+  #holdsFrame(frame: number): boolean {
+    return this.#newest?.generation === 0 && this.#newest.frame >= frame
+  }
+}

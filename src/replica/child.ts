@@ -1,0 +1,74 @@
+import { existsSync } from 'node:fs'
+import { fileURLToPath } from 'node:url'
+
+export type Role = 'reader' | 'syncer'
+
+export interface Child<Order> {
+  readonly pid: number
+  send(order: Order): void
+  /** At once. A connection that closed in good order would checkpoint the WAL and delete it. */
+  kill(): void
+  readonly exited: Promise<unknown>
+}
+
+/** Children get no settings, so no token. */
+const INHERITED =
+  /^(PATH|HOME|TMPDIR|TEMP|TMP|BUN_TMPDIR|SQLITE_TMPDIR|SYSTEMROOT|LD_LIBRARY_PATH)$/i
+
+function ownCommand(): string[] {
+  if (!Bun.isStandaloneExecutable) {
+    const main = fileURLToPath(import.meta.resolve('../main.ts'))
+    return [
+      process.execPath,
+      ...process.execArgv.filter((flag) => flag.startsWith('--config=')),
+      '--no-env-file',
+      main,
+    ]
+  }
+  // An upgrade may have replaced the file that this process was started from.
+  const running = `/proc/${process.pid}/exe`
+  return [existsSync(running) ? running : process.execPath]
+}
+
+/** Starts this program again in another role. */
+export function spawnChild<Order, Report>(
+  role: Role,
+  args: string[],
+  onReport: (report: Report) => void,
+  environment: Record<string, string> = {},
+): Child<Order> {
+  const child = Bun.spawn([...ownCommand(), `--role=${role}`, ...args], {
+    argv0: process.execPath,
+    env: {
+      ...Object.fromEntries(Object.entries(process.env).filter(([name]) => INHERITED.test(name))),
+      TZ: 'UTC',
+      // Has the kernel end the child with its parent, even while the addon blocks its thread.
+      BUN_FEATURE_FLAG_NO_ORPHANS: '1',
+      BUN_ENABLE_CRASH_REPORTING: '0',
+      ...environment,
+    },
+    // The addon prints its errors, which quote SQL.
+    stdio: ['ignore', 'ignore', 'ignore'],
+    ipc: onReport,
+  })
+  return {
+    pid: child.pid,
+    send(order) {
+      try {
+        child.send(order)
+      } catch {
+        // It has died, which `exited` reports.
+      }
+    },
+    kill: () => child.kill('SIGKILL'),
+    exited: child.exited,
+  }
+}
+
+/** The child's side. It ends with the front and not before, whatever signals its group gets. */
+export function serveParent<Order>(onOrder: (order: Order) => void): void {
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {})
+  process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'))
+  process.on('message', onOrder as (order: unknown) => void)
+  process.send?.('ready')
+}

@@ -1,0 +1,69 @@
+import type { InlineStep, SqlRequest, StreamResult } from '../hrana/types.ts'
+
+/** What the front and its children say to each other. */
+
+export interface ReplicaFile {
+  /** New whenever the files are opened or replaced, so that no child uses a stale connection. */
+  id: number
+  path: string
+  encryptionKey: string | undefined
+  /** Turso Cloud leaves rows out when asked to; sqld does not. */
+  honoursWantRows: boolean
+}
+
+export type Task =
+  | { kind: 'requests'; requests: SqlRequest[] }
+  | { kind: 'cursor'; steps: InlineStep[] }
+  | { kind: 'check' }
+  | { kind: 'checkpoint' }
+
+export interface Job {
+  file: number
+  task: Task
+  /** Read all text as bytes. Set once the job has crashed a reader. */
+  careful: boolean
+}
+
+/** Why the origin should answer instead. */
+export type Doubt =
+  /** A statement failed. The results hold the error in sqld's form, for when the origin is down. */
+  | 'failed'
+  /** It uses a view or virtual table that describes the connection, the file or the host. */
+  | 'origin-only'
+  /** It reads the connection's counters through a view. */
+  | 'counters'
+  | 'open-transaction'
+  | 'damaged'
+  /** No reader could be had for it. */
+  | 'no-reader'
+
+export interface Outcome {
+  /** One for each request. */
+  results?: StreamResult[]
+  /** A cursor's entries, as lines of JSON. */
+  entries?: string
+  /** The cursor has more entries, and holds its reader until they are taken. */
+  more?: true
+  doubt?: Doubt
+  /** The same task may give another result on the same data. */
+  volatile?: true
+}
+
+/** Ends each result of a reader's. The front, which knows the position, fills it in. */
+export const NO_INDEX = '"replication_index":null}'
+
+export type ToReader = { files: ReplicaFile[]; jobs: Job[] } | 'more' | 'stop'
+
+/** Outcomes of the first jobs of a batch. Those left out were not run. */
+export type FromReader = Outcome[] | 'ready'
+
+export interface SyncOrder {
+  /** Names the open replica to reuse. */
+  handle: number
+  path: string
+  encryptionKey: string | undefined
+  url: string
+  token: string
+}
+
+export type FromSyncer = 'ready' | { frame: number | undefined } | { error: string }

@@ -1,0 +1,119 @@
+import { existsSync } from 'node:fs'
+import { LRUCache } from 'lru-cache'
+import type { InlineStmt } from '../../hrana/types.ts'
+import { classifyTokens } from '../../sql/classify.ts'
+import { parametersOf } from '../../sql/parameters.ts'
+import { splitStatements } from '../../sql/split.ts'
+import type { ReplicaFile } from '../messages.ts'
+import { sizeOfArguments } from './bind.ts'
+import { type Cell, Engine, type EngineStatement } from './engine.ts'
+import { NotLocal } from './failure.ts'
+import { colsJson, Query } from './query.ts'
+import { Schema } from './schema.ts'
+
+/** All the memory that SQLite may use in one reader. A query that needs more goes to the origin. */
+const HEAP_BYTES = 256 * 1024 * 1024
+const CACHE = { max: 256, maxSize: 1024 * 1024 }
+/** A statement keeps its last arguments, so one that got more than this is not cached. */
+const LARGE_ARGUMENTS = 64 * 1024
+
+/** A reader's connection to one replica. It is never closed: see `Child.kill`. */
+export class Connection {
+  /** Statements prepared since this was last reset. Only the garbage collector frees them. */
+  static prepared = 0
+  readonly file: ReplicaFile
+  readonly #engine: Engine
+  readonly #own: Record<'begin' | 'version' | 'end', EngineStatement>
+  readonly #queries = new LRUCache<string, Query>({
+    ...CACHE,
+    sizeCalculation: (_, sql) => sql.length + 1,
+  })
+  #schema: Schema | undefined
+  #schemaVersion: Cell | undefined
+  #inSnapshot = false
+
+  constructor(file: ReplicaFile) {
+    // Opening would create it.
+    if (!existsSync(file.path)) throw new NotLocal('damaged')
+    this.file = file
+    const engine = new Engine(file.path, file.encryptionKey)
+    // Temporary files are not encrypted.
+    engine.exec(`PRAGMA query_only = 1; PRAGMA temp_store = ${file.encryptionKey ? 2 : 1}`)
+    engine.prepare(`PRAGMA hard_heap_limit = ${HEAP_BYTES}`).all()
+    this.#engine = engine
+    this.#own = {
+      begin: engine.prepare('BEGIN'),
+      version: engine.prepare('PRAGMA schema_version'),
+      end: engine.prepare('ROLLBACK'),
+    }
+  }
+
+  /** Fixes what reads see until `release`. A cached statement's columns hold for one schema only. */
+  snapshot(): void {
+    if (this.#inSnapshot) return
+    this.#own.begin.all()
+    this.#inSnapshot = true
+    try {
+      const version = this.#own.version.all()[0]?.[0]
+      if (version === this.#schemaVersion) return
+      this.#queries.clear()
+      this.#schema = new Schema(this.#engine)
+      this.#schemaVersion = version
+    } catch (error) {
+      this.release()
+      throw error
+    }
+  }
+
+  release(): void {
+    if (!this.#inSnapshot) return
+    this.#inSnapshot = false
+    this.#engine.halt()
+    try {
+      this.#own.end.all()
+    } catch {
+      // Some errors end the transaction themselves.
+    }
+  }
+
+  query(stmt: InlineStmt, careful: boolean): Query {
+    const { sql } = stmt
+    let query = this.#queries.get(sql)
+    if (!query || (careful && !query.careful)) {
+      Connection.prepared += 1 + (sql.length >> 10)
+      query = new Query(this.#engine, this.#schema as Schema, sql, careful)
+      if (query.reusable) this.#queries.set(sql, query)
+    }
+    const argumentSize = sizeOfArguments(stmt)
+    if (argumentSize > LARGE_ARGUMENTS) {
+      Connection.prepared += argumentSize >> 14
+      this.#queries.delete(sql)
+    }
+    return query
+  }
+
+  /** The JSON of a describe result. Preparing a change does not make it. */
+  describe(sql: string): string {
+    const [tokens = []] = splitStatements(sql)
+    const { kind, local, traits } = classifyTokens(sql, tokens)
+    if (!local && kind !== 'change' && !(kind === 'read' && traits))
+      throw new NotLocal('origin-only')
+    Connection.prepared += 1 + (sql.length >> 10)
+    const cols = colsJson(this.#engine.prepare(sql.slice(tokens[0]?.start)).columns)
+    const params = JSON.stringify(parametersOf(sql, tokens).map((name) => ({ name })))
+    return `{"params":${params},"cols":${cols},"is_explain":false,"is_readonly":${kind !== 'change'}}`
+  }
+
+  /** Whether every page is where it should be. Rows that break a constraint are the origin's too. */
+  isSound(): boolean {
+    const problems = this.#engine.prepare(
+      'SELECT CAST(quick_check AS BLOB) FROM pragma_quick_check',
+    )
+    return problems.all().every(([problem]) => !/^\*\*\* in database/.test(String(problem)))
+  }
+
+  /** Empties the WAL, if no connection is using it. */
+  checkpoint(): void {
+    this.#engine.prepare('PRAGMA wal_checkpoint(TRUNCATE)').all()
+  }
+}

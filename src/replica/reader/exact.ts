@@ -1,0 +1,78 @@
+import { floatJson } from '../../hrana/encode.ts'
+import type { Cell, Row } from './engine.ts'
+import { StatementError } from './failure.ts'
+
+/**
+ * The addon cuts text at its first NUL, and aborts the process on text that is not UTF-8. So a query
+ * is wrapped in one that hands text over in another form, chosen for each column.
+ */
+export type Carriage =
+  /** As it is: the column holds no text that a user wrote. */
+  | 'bare'
+  /** Text as a JSON string. Fast, but still aborts on bad UTF-8, and misses values marked as JSON. */
+  | 'quoted'
+  /** Text and blobs as bytes after a letter that tells which. Always safe. */
+  | 'tagged'
+
+/** sqld's limit on one value. What the origin does with a larger one is for it to say. */
+const LARGEST_VALUE = 5_000_000
+const TEXT_TAG = 't'.charCodeAt(0)
+const UTF8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true })
+const RESULT = `"${crypto.randomUUID()}"`
+
+const CARRIERS: Record<Carriage, (column: string) => string> = {
+  bare: (column) => column,
+  quoted: (column) => `iif(typeof(${column})='text',json_quote(${column}),${column})`,
+  tagged: (column) =>
+    `CASE WHEN typeof(${column}) NOT IN ('text','blob') THEN ${column}
+     WHEN octet_length(${column})>${LARGEST_VALUE} THEN x''
+     ELSE CAST(iif(typeof(${column})='text','t','b')||${column} AS BLOB) END`,
+}
+
+/** The OFFSET keeps SQLite from flattening the query, which would evaluate expressions twice. */
+export function wrapQuery(query: string, carriages: Carriage[]): string {
+  const names = carriages.map((_, index) => `c${index}`)
+  const carried = carriages.map((carriage, index) => CARRIERS[carriage](`c${index}`))
+  return `WITH ${RESULT}(${names}) AS NOT MATERIALIZED (${query})
+    SELECT ${carried} FROM (SELECT * FROM ${RESULT} LIMIT -1 OFFSET 0)`
+}
+
+/** One row as Hrana's JSON. */
+export function rowJson(row: Row, carriages: Carriage[]): string {
+  let json = '['
+  for (let index = 0; index < row.length; index++) {
+    if (index > 0) json += ','
+    json += valueJson(row[index] as Cell, carriages[index] as Carriage)
+  }
+  return `${json}]`
+}
+
+function valueJson(cell: Cell, carriage: Carriage): string {
+  switch (typeof cell) {
+    case 'bigint':
+      return `{"type":"integer","value":"${cell}"}`
+    case 'string':
+      return `{"type":"text","value":${carriage === 'quoted' ? cell : JSON.stringify(cell)}}`
+    case 'number':
+      return `{"type":"float","value":${floatJson(cell)}}`
+  }
+  if (cell === null) return '{"type":"null"}'
+  if (carriage !== 'tagged') return blobJson(cell)
+  if (cell.length === 0) {
+    throw new StatementError('SQLITE_TOOBIG', 'SQLite error: string or blob too big')
+  }
+  const bytes = cell.subarray(1)
+  return cell[0] === TEXT_TAG ? `{"type":"text","value":${textJson(bytes)}}` : blobJson(bytes)
+}
+
+function blobJson(bytes: Uint8Array): string {
+  return `{"type":"blob","base64":"${bytes.toBase64({ omitPadding: true })}"}`
+}
+
+function textJson(bytes: Uint8Array): string {
+  try {
+    return JSON.stringify(UTF8.decode(bytes))
+  } catch {
+    throw new StatementError('SQLITE_UNKNOWN', 'invalid utf-8 sequence in a text value')
+  }
+}

@@ -1,0 +1,194 @@
+import { messageOf } from '../errors.ts'
+import type { Log } from '../observe/log.ts'
+import { Bookmarks } from './bookmarks.ts'
+import { Coverage } from './coverage.ts'
+import { NO_INDEX, type Task } from './messages.ts'
+import type { Answer } from './pool/read.ts'
+import { Schedule } from './schedule.ts'
+import { Store } from './store/store.ts'
+import { DatabaseMissing, type Upstream } from './sync/follower.ts'
+import { SyncerError } from './sync/syncers.ts'
+import { Synchronizer } from './sync/synchronizer.ts'
+import type { Workers } from './workers.ts'
+
+export interface ReplicaOptions {
+  name: string
+  path: string
+  encryptionKey: string | undefined
+  syncIntervalMs: number
+  writeAck: 'replica' | 'origin'
+  maxStalenessMs: number | undefined
+}
+
+/** Why reads are not local. */
+export type Obstacle = 'no-replica' | 'uncovered-write' | 'too-stale' | 'not-synced'
+
+const FAILED_INTERVALS = 3
+/** A query can report damage that is not there, as a full-text index out of step with its table does. */
+const CHECK_EVERY_MS = 60_000
+
+/** One database's local copy: keeps it fresh, and knows when it may be read. */
+export class Replica {
+  readonly schedule: Schedule
+  readonly coverage: Coverage
+  readonly bookmarks: Bookmarks
+  lastError: string | undefined
+  readonly #options: ReplicaOptions
+  readonly #origin: Upstream
+  readonly #workers: Workers
+  readonly #log: Log
+  readonly #store: Store
+  readonly #synchronizer: Synchronizer
+  #usable: boolean
+  #checking = false
+  #checkedAt = Number.NEGATIVE_INFINITY
+  /** The last sync failed although the origin answered, so the replica may be missing changes. */
+  #behind = false
+
+  /** Throws a `UsageError` if the path holds something that is not a replica. */
+  constructor(options: ReplicaOptions, origin: Upstream, workers: Workers, log: Log) {
+    this.#options = options
+    this.#origin = origin
+    this.#workers = workers
+    this.#log = log
+    const store = new Store(options.path, origin.url, options.encryptionKey)
+    this.#store = store
+    this.#usable = store.manifest.complete
+    this.schedule = new Schedule((serial) => this.#sync(serial), options.syncIntervalMs)
+    this.bookmarks = new Bookmarks(options.name, this.schedule)
+    const ledger = {
+      state: () => ({ usable: this.#usable, reportsFrames: store.manifest.protocol === 1 }),
+      record: (owed: boolean) => this.#recordDebt(owed),
+    }
+    this.coverage = new Coverage(this.schedule, ledger, options.writeAck, store.manifest.owed)
+    this.#synchronizer = new Synchronizer(store, origin, options.encryptionKey, {
+      workers,
+      log,
+      events: {
+        frames: (commits) => this.bookmarks.arriving(commits, store.manifest.anchor),
+        condemned: () => {
+          this.#usable = false
+          this.bookmarks.reset()
+        },
+      },
+    })
+    this.#takeOver()
+    this.schedule.request()
+  }
+
+  /** Seconds since the last good sync began, if there was one. */
+  get age(): number | undefined {
+    return this.#usable ? Math.max(Date.now() - this.#store.manifest.syncedAt, 0) / 1000 : undefined
+  }
+
+  /** With `not-synced` the replica may still be read if the origin does not answer. */
+  get obstacle(): Obstacle | undefined {
+    if (!this.#usable || this.#checking) return 'no-replica'
+    const { maxStalenessMs, syncIntervalMs } = this.#options
+    const ageMs = Date.now() - this.#store.manifest.syncedAt
+    if (maxStalenessMs !== undefined && ageMs > maxStalenessMs) return 'too-stale'
+    if (this.coverage.isOwing) return 'uncovered-write'
+    const { succeeded, failures } = this.schedule
+    const failing = failures > 0 && (this.#behind || ageMs > FAILED_INTERVALS * syncIntervalMs)
+    return (succeeded === 0 || failing) && this.#origin.isUp ? 'not-synced' : undefined
+  }
+
+  /** Whether reads are local, but for the moments in which a write is being covered. */
+  get isReady(): boolean {
+    const { obstacle, schedule } = this
+    return (
+      !obstacle || (obstacle === 'uncovered-write' && schedule.succeeded > 0 && !schedule.failures)
+    )
+  }
+
+  async read(task: Task, abandoned: () => boolean): Promise<Answer> {
+    const { file } = this.#synchronizer
+    const answer = await this.#workers.readers.run(file, task, abandoned)
+    if (file !== this.#synchronizer.file || !this.#usable) {
+      answer.rest?.stop()
+      return { doubt: 'no-reader' }
+    }
+    if (answer.doubt === 'damaged') this.#check()
+    return this.#withIndex(answer)
+  }
+
+  rebuild(reason: string): number {
+    this.#synchronizer.condemn(reason)
+    return this.schedule.request()
+  }
+
+  async close(): Promise<void> {
+    const ended = this.schedule.close()
+    this.#synchronizer.abort()
+    await ended
+    try {
+      if (this.#usable && !this.#checking) this.#store.close()
+    } catch (error) {
+      this.#log.warn({ cause: messageOf(error) }, 'The replica could not be flushed')
+    }
+  }
+
+  #takeOver(): void {
+    const { finding, manifest } = this.#store
+    if (finding.state === 'discarded') {
+      this.#log.warn({ reason: finding.reason }, 'Rebuilding the replica')
+    }
+    if (finding.state === 'interrupted' || finding.state === 'unflushed') this.#check()
+    if (!manifest.anchor) return
+    this.bookmarks.arriving([manifest.anchor], manifest.anchor)
+    if (manifest.level) this.bookmarks.applied(undefined)
+  }
+
+  async #sync(serial: number): Promise<void> {
+    const began = Date.now()
+    try {
+      const frame = await this.#synchronizer.sync(began)
+      if (!this.#usable || this.schedule.failures > 0 || this.schedule.succeeded === 0) {
+        this.#log.info({ ms: Date.now() - began }, 'The replica is in sync')
+      }
+      this.#usable = true
+      this.#behind = false
+      this.lastError = undefined
+      this.bookmarks.applied(frame)
+      this.coverage.synced(serial, frame)
+    } catch (error) {
+      this.#behind = error instanceof SyncerError || error instanceof DatabaseMissing
+      const cause = messageOf(error)
+      this.#log[cause === this.lastError ? 'debug' : 'warn']({ cause }, 'A sync failed')
+      this.lastError = cause
+      throw error
+    }
+  }
+
+  async #check(): Promise<void> {
+    if (this.#checking || performance.now() - this.#checkedAt < CHECK_EVERY_MS) return
+    this.#checking = true
+    const { file } = this.#synchronizer
+    const { doubt } = await this.#workers.readers.run(file, { kind: 'check' })
+    this.#checking = false
+    if (file !== this.#synchronizer.file) return
+    if (doubt) this.rebuild('it is damaged')
+    else if (this.schedule.succeeded > 0) this.#checkedAt = performance.now()
+  }
+
+  #recordDebt(owed: boolean): void {
+    try {
+      if (this.#store.manifest.complete) this.#store.update({ owed })
+      else this.#store.manifest.owed = owed
+    } catch (error) {
+      this.#log.warn({ cause: messageOf(error) }, 'The manifest could not be written')
+    }
+  }
+
+  #withIndex(answer: Answer): Answer {
+    const { protocol, anchor } = this.#store.manifest
+    if (protocol !== 1 || !anchor || !answer.results) return answer
+    const tail = `"replication_index":"${anchor.frame}"}}`
+    answer.results = answer.results.map((result) =>
+      typeof result === 'string' && result.endsWith(NO_INDEX, result.length - 1)
+        ? result.slice(0, -NO_INDEX.length - 1) + tail
+        : result,
+    )
+    return answer
+  }
+}

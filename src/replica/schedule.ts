@@ -1,0 +1,127 @@
+const BACKOFF = { firstMs: 100, longestMs: 5000 }
+/** Nobody waits for a retry that is further off than this, and `wake` brings none nearer. */
+const SOON_MS = 250
+
+interface Waiter {
+  serial: number
+  settle(succeeded: boolean): void
+}
+
+/**
+ * When one replica syncs: on its interval and on request, one at a time, with at most one waiting.
+ * Syncs are numbered, so "a sync that starts after now" is a number to wait for.
+ */
+export class Schedule {
+  /** The number of the newest sync that has started. */
+  started = 0
+  succeeded = 0
+  /** Syncs that have failed since the last good one. */
+  failures = 0
+  readonly #sync: (serial: number) => Promise<void>
+  readonly #intervalMs: number
+  readonly #waiters = new Set<Waiter>()
+  #running: Promise<void> | undefined
+  #wanted = false
+  #timer: Timer | undefined
+  #retryAt = 0
+  #hintedAt = Number.NEGATIVE_INFINITY
+  #hintTimer: Timer | undefined
+  #closed = false
+
+  constructor(sync: (serial: number) => Promise<void>, intervalMs: number) {
+    this.#sync = sync
+    this.#intervalMs = intervalMs
+  }
+
+  get isRunning(): boolean {
+    return this.#running !== undefined
+  }
+
+  /** Asks for a sync that starts after now, and gives its number. */
+  request(): number {
+    const serial = this.started + 1
+    this.#wanted = true
+    if (!this.#running && this.failures === 0) this.#start()
+    return serial
+  }
+
+  /** As `request`, but at most once in `debounceMs`. The last hint is never dropped. */
+  hint(debounceMs: number): void {
+    if (this.#hintTimer) return
+    const fire = (): void => {
+      this.#hintTimer = undefined
+      this.#hintedAt = performance.now()
+      this.request()
+    }
+    const delay = this.#hintedAt + debounceMs - performance.now()
+    if (delay > 0) this.#hintTimer = setTimeout(fire, delay)
+    else fire()
+  }
+
+  /** There is reason to think that a retry would succeed. */
+  wake(): void {
+    if (!this.#running && this.#retryAt - performance.now() > SOON_MS) this.#startIn(SOON_MS)
+  }
+
+  /** Whether that sync, or a later one, succeeds within the time. False as soon as one fails. */
+  wait(serial: number, limitMs: number): Promise<boolean> {
+    if (this.succeeded >= serial) return Promise.resolve(true)
+    const backingOff = !this.#running && this.#retryAt - performance.now() > SOON_MS
+    if (backingOff || this.#closed || limitMs <= 0) return Promise.resolve(false)
+    return new Promise((resolve) => {
+      const settle = (succeeded: boolean): void => {
+        clearTimeout(timer)
+        this.#waiters.delete(waiter)
+        resolve(succeeded)
+      }
+      const waiter = { serial, settle }
+      const timer = setTimeout(settle, limitMs, false)
+      this.#waiters.add(waiter)
+    })
+  }
+
+  /** Resolves when the running sync has ended. */
+  async close(): Promise<void> {
+    this.#closed = true
+    clearTimeout(this.#timer)
+    clearTimeout(this.#hintTimer)
+    for (const waiter of this.#waiters) waiter.settle(false)
+    await this.#running
+  }
+
+  #start(): void {
+    if (this.#closed) return
+    clearTimeout(this.#timer)
+    this.#wanted = false
+    this.#retryAt = 0
+    const serial = ++this.started
+    const began = performance.now()
+    this.#running = this.#sync(serial).then(
+      () => this.#ended(serial, true, began),
+      () => this.#ended(serial, false, began),
+    )
+  }
+
+  #ended(serial: number, succeeded: boolean, began: number): void {
+    this.#running = undefined
+    this.failures = succeeded ? 0 : this.failures + 1
+    if (succeeded) this.succeeded = serial
+    for (const waiter of this.#waiters) if (waiter.serial <= serial) waiter.settle(succeeded)
+    if (!succeeded) {
+      const backoff = Math.min(BACKOFF.firstMs * 2 ** (this.failures - 1), BACKOFF.longestMs)
+      // Spread out, so that a fleet does not meet a returning origin all at once.
+      this.#startIn(backoff * (0.75 + Math.random() / 4))
+    } else if (this.#wanted) {
+      this.#start()
+    } else {
+      this.#startIn(began + this.#intervalMs - performance.now())
+    }
+  }
+
+  #startIn(delayMs: number): void {
+    if (this.#closed) return
+    clearTimeout(this.#timer)
+    if (this.failures > 0) this.#retryAt = performance.now() + delayMs
+    this.#timer = setTimeout(() => this.#start(), Math.max(delayMs, 1))
+  }
+}

@@ -1,0 +1,93 @@
+import {
+  closeSync,
+  fsyncSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  readSync,
+  rmSync,
+  statSync,
+} from 'node:fs'
+import { uptime } from 'node:os'
+import { join } from 'node:path'
+
+/** The file in which each sync protocol keeps its position. */
+const POSITION_SUFFIX = { 1: '-client_wal_index', 2: '-info' } as const
+const SUFFIXES = ['', '-wal', '-shm', '-journal', ...Object.values(POSITION_SUFFIX)]
+
+/** Changes when the machine restarts, which may have lost writes that were not flushed. */
+export const BOOT: string = (() => {
+  try {
+    return readFileSync('/proc/sys/kernel/random/boot_id', 'utf8').trim()
+  } catch {
+    return String(Math.round((Date.now() / 1000 - uptime()) / 60))
+  }
+})()
+
+/** The files of one replica, seen from outside. Nothing here opens them as a database. */
+export class ReplicaFiles {
+  readonly path: string
+  readonly manifestPath: string
+
+  constructor(path: string) {
+    this.path = path
+    this.manifestPath = `${path}-nearside.json`
+  }
+
+  size(suffix: '' | '-wal'): number {
+    return statSync(this.path + suffix, { throwIfNoEntry: false })?.size ?? 0
+  }
+
+  hasPosition(protocol: 1 | 2): boolean {
+    return statSync(this.path + POSITION_SUFFIX[protocol], { throwIfNoEntry: false }) !== undefined
+  }
+
+  /** Differs after any write to the data. */
+  stamp(): string {
+    const facts = ['', '-wal'].map((suffix) => {
+      const file = statSync(this.path + suffix, { throwIfNoEntry: false, bigint: true })
+      // A reader creates an empty WAL where there is none.
+      return file?.size ? Bun.hash(`${file.size}@${file.mtimeNs}`).toString(36) : '0'
+    })
+    return facts.join('-')
+  }
+
+  checksum(): number {
+    const buffer = Buffer.allocUnsafe(1024 * 1024)
+    let sum = 0
+    for (const suffix of ['', '-wal'] as const) {
+      if (this.size(suffix) === 0) continue
+      using file = opened(this.path + suffix)
+      for (let read = 1; read > 0; ) {
+        read = readSync(file.descriptor, buffer)
+        sum = Bun.hash.crc32(buffer.subarray(0, read), sum)
+      }
+    }
+    return sum
+  }
+
+  flush(): void {
+    for (const suffix of SUFFIXES) {
+      if (!statSync(this.path + suffix, { throwIfNoEntry: false })) continue
+      using file = opened(this.path + suffix)
+      fsyncSync(file.descriptor)
+    }
+  }
+
+  /** All but the manifest. The library takes a position file without its database for a good one. */
+  remove(): void {
+    for (const suffix of SUFFIXES) rmSync(this.path + suffix, { force: true })
+  }
+}
+
+/** What is left of exports that were cut short. Call before any sync runs in the folder. */
+export function removeStrayDownloads(folder: string): void {
+  for (const name of readdirSync(folder)) {
+    if (/^\.tmp\.\d+\.[0-9a-f-]{36}$/.test(name)) rmSync(join(folder, name), { force: true })
+  }
+}
+
+function opened(path: string): { descriptor: number } & Disposable {
+  const descriptor = openSync(path, 'r+')
+  return { descriptor, [Symbol.dispose]: () => closeSync(descriptor) }
+}

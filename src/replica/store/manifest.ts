@@ -1,0 +1,99 @@
+import { closeSync, constants, fsyncSync, openSync, readFileSync, writeSync } from 'node:fs'
+import { z } from 'zod'
+import { codeOf, UsageError } from '../../errors.ts'
+
+/** One transaction in the origin's history. Protocol v1 has a single generation, 0. */
+const commit = z.object({
+  generation: z.number(),
+  frame: z.number(),
+  /** Differs between two histories that reached the same place. */
+  digest: z.string(),
+})
+
+const VERSION = 1
+
+const manifest = z.object({
+  version: z.literal(VERSION),
+  /** A hash of the origin's URL. */
+  origin: z.string(),
+  /** A salted hash of the encryption key, or null for a plain replica. */
+  key: z.string().nullable(),
+  protocol: z.literal([1, 2]).nullable(),
+  /** A first sync has ended, so the files hold a state that the origin once had. */
+  complete: z.boolean(),
+  /** sqld's names for its log and for the run of its process. */
+  logId: z.string().nullable(),
+  runId: z.string().nullable(),
+  /** The newest commit that the files may hold. It is written before they get it. */
+  anchor: commit.nullable(),
+  /** The files do hold the anchor. */
+  level: z.boolean(),
+  /** The last commit that has a frame, which the start of a generation has not. */
+  witness: commit.nullable(),
+  /** When the last good sync began, in Unix milliseconds. */
+  syncedAt: z.number(),
+  /** A write was acknowledged that the files may lack. */
+  owed: z.boolean(),
+  /** Sizes and times of the files when they were last at rest, or null while they change. */
+  stamp: z.string().nullable(),
+  /** The boot of the machine in which the files were last written and not flushed, or null. */
+  boot: z.string().nullable(),
+  /** A checksum of the files at a clean shutdown, which recognises a copy of them. */
+  checksum: z.number().nullable(),
+})
+
+export type Commit = z.output<typeof commit>
+export type Manifest = z.output<typeof manifest>
+
+/** It is overwritten in place at this size, which works on a full disk too. */
+const SIZE = 1024
+
+export function isAfter(one: Omit<Commit, 'digest'>, other: Commit | null): boolean {
+  if (!other) return true
+  return (one.generation - other.generation || one.frame - other.frame) > 0
+}
+
+export function newManifest(origin: string, key: string | null): Manifest {
+  return {
+    version: VERSION,
+    origin,
+    key,
+    protocol: null,
+    complete: false,
+    logId: null,
+    runId: null,
+    anchor: null,
+    level: false,
+    witness: null,
+    syncedAt: 0,
+    owed: false,
+    stamp: null,
+    boot: null,
+    checksum: null,
+  }
+}
+
+export function readManifest(path: string): Manifest | 'absent' | 'unreadable' {
+  let content: unknown
+  try {
+    content = JSON.parse(readFileSync(path, 'utf8'))
+  } catch (error) {
+    return codeOf(error) === 'ENOENT' ? 'absent' : 'unreadable'
+  }
+  if (z.object({ version: z.number().gt(VERSION) }).safeParse(content).success) {
+    throw new UsageError(
+      `${path} was written by a later Nearside. Upgrade, or delete the replica's files.`,
+    )
+  }
+  return manifest.safeParse(content).data ?? 'unreadable'
+}
+
+export function writeManifest(path: string, content: Manifest, flush = false): void {
+  const descriptor = openSync(path, constants.O_WRONLY | constants.O_CREAT, 0o600)
+  try {
+    writeSync(descriptor, `${JSON.stringify(content).padEnd(SIZE - 1)}\n`, 0)
+    if (flush) fsyncSync(descriptor)
+  } finally {
+    closeSync(descriptor)
+  }
+}

@@ -1,0 +1,134 @@
+import { createHash, scryptSync } from 'node:crypto'
+import { mkdirSync, rmSync, statSync } from 'node:fs'
+import { dirname } from 'node:path'
+import { UsageError } from '../../errors.ts'
+import { BOOT, ReplicaFiles } from './files.ts'
+import { type Manifest, newManifest, readManifest, writeManifest } from './manifest.ts'
+
+/** What the files found at start are good for. */
+export type Finding =
+  | { state: 'empty' | 'sound' }
+  /** A sync was cut short. Its commits are whole or absent, so a check of the pages is enough. */
+  | { state: 'interrupted' }
+  /** The machine went down before they were flushed. Check them, and replace them when possible. */
+  | { state: 'unflushed' }
+  | { state: 'discarded'; reason: string }
+
+/** Larger files would slow a shutdown, so a copy of them is rebuilt instead of recognised. */
+const LARGEST_CHECKSUMMED = 512 * 1024 * 1024
+
+const keyChecks = new Map<string, string>()
+
+/** A replica's files and the manifest that says whether they can be trusted. */
+export class Store {
+  readonly files: ReplicaFiles
+  readonly finding: Finding
+  manifest: Manifest
+  readonly #blank: Manifest
+
+  /** Throws a `UsageError` if the path holds something that is not a replica. */
+  constructor(path: string, originUrl: string, encryptionKey: string | undefined) {
+    this.files = new ReplicaFiles(path)
+    const origin = createHash('sha256').update(originUrl).digest('base64url').slice(0, 22)
+    this.#blank = newManifest(origin, encryptionKey === undefined ? null : keyCheck(encryptionKey))
+    const found = readManifest(this.files.manifestPath)
+    this.manifest = typeof found === 'object' ? found : { ...this.#blank }
+    this.finding = this.#examine(found)
+    if (this.finding.state === 'discarded') this.discard()
+  }
+
+  /** Whether the files are as the last sync left them. */
+  get untouched(): boolean {
+    const { stamp, protocol, complete } = this.manifest
+    if (!complete || protocol === null) return true
+    return this.files.hasPosition(protocol) && (stamp === null || stamp === this.files.stamp())
+  }
+
+  /** Call before anything writes to the files. */
+  beginChange(): void {
+    // After a power cut the manifest must not still say that the files were flushed.
+    const wasFlushed = this.manifest.boot === null
+    if (!this.manifest.complete) mkdirSync(dirname(this.files.path), { recursive: true })
+    this.update({ stamp: null, checksum: null, boot: this.manifest.boot ?? BOOT }, wasFlushed)
+  }
+
+  endChange(changes: Partial<Manifest> = {}): void {
+    this.update({ ...changes, stamp: this.files.stamp() })
+  }
+
+  update(changes: Partial<Manifest>, flush = false): void {
+    Object.assign(this.manifest, changes)
+    writeManifest(this.files.manifestPath, this.manifest, flush && this.manifest.complete)
+  }
+
+  /** Deletes the replica. Whatever a crash leaves of it is still known as Nearside's own. */
+  discard(): void {
+    this.manifest = { ...this.#blank }
+    try {
+      this.update({})
+    } catch {
+      // The disk is full or the folder is gone. Deleting helps the first, and suits the second.
+    }
+    this.files.remove()
+    rmSync(this.files.manifestPath, { force: true })
+  }
+
+  /** Call when no child is writing. */
+  close(): void {
+    const { complete, stamp, boot } = this.manifest
+    if (!complete || stamp === null || boot !== BOOT || !this.untouched) return
+    this.files.flush()
+    const small = this.files.size('') + this.files.size('-wal') <= LARGEST_CHECKSUMMED
+    this.update({ boot: null, checksum: small ? this.files.checksum() : null }, true)
+  }
+
+  #examine(found: ReturnType<typeof readManifest>): Finding {
+    const { files, manifest } = this
+    const discarded = (reason: string): Finding => ({ state: 'discarded', reason })
+    if (statSync(files.path, { throwIfNoEntry: false })?.isDirectory()) {
+      throw new UsageError(`DB_FILEPATH must name a file, but ${files.path} is a folder.`)
+    }
+    const isReplica = files.hasPosition(1) || files.hasPosition(2)
+    if (files.size('') > 0 && !isReplica && (found === 'absent' || this.#wasReplaced())) {
+      throw new UsageError(
+        `${files.path} is not a replica, so Nearside will neither serve nor overwrite it. ` +
+          'Move it, or set DB_FILEPATH to another path.',
+      )
+    }
+    if (found === 'absent') {
+      if (isReplica) return discarded('it was left by another program')
+      files.remove()
+      return { state: 'empty' }
+    }
+    if (found === 'unreadable') return discarded('its manifest cannot be read')
+    if (manifest.origin !== this.#blank.origin) return discarded('it is of another origin')
+    if (manifest.key !== this.#blank.key) return discarded('DB_ENCRYPTION_KEY has changed')
+    if (!manifest.complete || !manifest.protocol) return discarded('its first sync did not end')
+    if (!files.hasPosition(manifest.protocol) || files.size('') === 0) {
+      return discarded('one of its files is missing')
+    }
+    if (manifest.boot !== null && manifest.boot !== BOOT) {
+      manifest.stamp = null
+      return { state: 'unflushed' }
+    }
+    if (manifest.stamp === null) return { state: 'interrupted' }
+    if (this.untouched) return { state: 'sound' }
+    if (manifest.checksum !== files.checksum()) return discarded('something else has changed it')
+    manifest.stamp = files.stamp()
+    return { state: 'sound' }
+  }
+
+  /** Whether a file with no position file beside it has taken the place of the manifest's replica. */
+  #wasReplaced(): boolean {
+    const { stamp, checksum } = this.manifest
+    // The first half of a stamp is the main file's.
+    if (stamp === null || stamp.split('-')[0] === this.files.stamp().split('-')[0]) return false
+    return checksum !== this.files.checksum()
+  }
+}
+
+function keyCheck(key: string): string {
+  return keyChecks.getOrInsertComputed(key, () =>
+    scryptSync(key, 'nearside replica key', 12, { N: 4096 }).toString('base64url'),
+  )
+}

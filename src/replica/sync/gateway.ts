@@ -1,0 +1,42 @@
+import type { Server } from 'bun'
+
+export type Handler = (request: Request) => Promise<Response>
+
+/**
+ * A loopback server that stands between the addon and the origin. The addon has no time-outs,
+ * guesses the protocol from one status, and does not notice a restored origin. With its traffic
+ * passing through the front, all three can be put right, and children never hold the origin's token.
+ */
+export class Gateway {
+  readonly url: string
+  readonly #server: Server<undefined>
+  readonly #handlers = new Map<string, Handler>()
+
+  constructor() {
+    this.#server = Bun.serve({
+      hostname: '127.0.0.1',
+      port: 0,
+      idleTimeout: 0,
+      development: false,
+      maxRequestBodySize: 64 * 1024,
+      fetch: (request) => {
+        const bearer =
+          request.headers.get('x-authorization') ?? request.headers.get('authorization')
+        const handler = this.#handlers.get(bearer?.slice('Bearer '.length) ?? '')
+        return handler?.(request) ?? new Response(null, { status: 401 })
+      },
+      error: () => new Response(null, { status: 410 }),
+    })
+    this.url = `http://127.0.0.1:${this.#server.port}`
+  }
+
+  /** Sends requests that carry `token` to the handler, until disposed. */
+  route(token: string, handler: Handler): Disposable {
+    this.#handlers.set(token, handler)
+    return { [Symbol.dispose]: () => void this.#handlers.delete(token) }
+  }
+
+  close(): void {
+    this.#server.stop(true)
+  }
+}

@@ -1,0 +1,93 @@
+/** Just enough of gRPC-web and protobuf to look at sqld's replication messages as they pass. */
+
+const PREFIX = 5
+const TRAILERS = 0x80
+const FRAME_HEADER = 24
+
+export interface FrameHeader {
+  frame: number
+  checksum: bigint
+  isCommit: boolean
+}
+
+function varintAt(bytes: Uint8Array, start: number): [value: number, end: number] | undefined {
+  let value = 0
+  for (let at = start; at < bytes.length; at++) {
+    const byte = bytes[at] as number
+    value += (byte & 0x7f) * 128 ** (at - start)
+    if (byte < 0x80) return [value, at + 1]
+  }
+  return undefined
+}
+
+/** A request whose only field is the number 1. */
+export function numberMessage(value: number): Uint8Array {
+  const body = [0x08]
+  let rest = value
+  for (; rest >= 0x80; rest = Math.floor(rest / 128)) body.push((rest % 128) | 0x80)
+  body.push(rest)
+  return Uint8Array.of(0, 0, 0, 0, body.length, ...body)
+}
+
+/** The numbers and strings of a small response's one message, by field. */
+export function fieldsOf(response: Buffer): Map<number, number | string> {
+  const fields = new Map<number, number | string>()
+  if (response.length < PREFIX || response[0] === TRAILERS) return fields
+  const message = response.subarray(PREFIX, PREFIX + response.readUInt32BE(1))
+  for (let at = 0; at < message.length; ) {
+    const [key = 0, keyEnd = message.length] = varintAt(message, at) ?? []
+    const [value = 0, end = message.length] = varintAt(message, keyEnd) ?? []
+    const delimited = key % 8 === 2
+    at = delimited ? end + value : end
+    fields.set(key >> 3, delimited ? message.toString('utf8', end, at) : value)
+  }
+  return fields
+}
+
+/**
+ * Finds the header of each frame in a response, chunk by chunk. A batch is one message of many
+ * `Frame`s, and may be as large as the database. A snapshot is many messages of one.
+ */
+export class FrameScanner {
+  readonly #batched: boolean
+  #pending: Buffer = Buffer.alloc(0)
+  #skip = 0
+  /** Bytes left in the current message. */
+  #left = 0
+
+  constructor(kind: 'batch' | 'snapshot') {
+    this.#batched = kind === 'batch'
+  }
+
+  scan(chunk: Uint8Array): FrameHeader[] {
+    const headers: FrameHeader[] = []
+    const fresh = Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length)
+    const bytes = this.#pending.length > 0 ? Buffer.concat([this.#pending, fresh]) : fresh
+    let at = this.#skip
+    while (at < bytes.length) {
+      if (this.#left === 0) {
+        if (at + PREFIX > bytes.length) break
+        const length = bytes.readUInt32BE(at + 1)
+        if (bytes[at] === TRAILERS) at += length
+        else this.#left = length
+        at += PREFIX
+        continue
+      }
+      // Both a batch's frames and a frame's data are field 1, and so come first.
+      const outer = this.#batched ? varintAt(bytes, at + 1) : ([this.#left, at] as const)
+      const data = outer && varintAt(bytes, outer[1] + 1)?.[1]
+      if (!outer || data === undefined || data + FRAME_HEADER > bytes.length) break
+      headers.push({
+        frame: Number(bytes.readBigUInt64LE(data)),
+        checksum: bytes.readBigUInt64LE(data + 8),
+        isCommit: bytes.readUInt32LE(data + 20) !== 0,
+      })
+      const end = outer[1] + outer[0]
+      this.#left -= end - at
+      at = end
+    }
+    this.#skip = Math.max(at - bytes.length, 0)
+    this.#pending = Buffer.from(bytes.subarray(at))
+    return headers
+  }
+}

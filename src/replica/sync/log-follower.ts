@@ -1,0 +1,129 @@
+import { isIP } from 'node:net'
+import type { Commit } from '../store/manifest.ts'
+import {
+  Diverged,
+  digestOf,
+  type Follower,
+  type Passage,
+  refusal,
+  relay,
+  whole,
+} from './follower.ts'
+import { type FrameHeader, FrameScanner, fieldsOf, numberMessage } from './grpc.ts'
+
+export const SERVICE = '/wal_log.ReplicationLog/'
+const PASSED_HEADERS = /^(content-type|accept|te|x-session-token|x-libsql-client-version|grpc-.*)$/
+const FAILED_PRECONDITION = '9'
+const OUT_OF_RANGE = '11'
+const HELLO = { runId: 1, logId: 3, session: 4, index: 5 }
+
+/** The namespace that the library would ask for at this URL, as its header has it. */
+export function namespaceHeader(originUrl: string): string {
+  const { hostname } = new URL(originUrl)
+  const named = hostname.includes('.') && !isIP(hostname)
+  const namespace = named ? hostname.slice(0, hostname.indexOf('.')) : 'default'
+  return Buffer.from(namespace).toBase64({ omitPadding: true })
+}
+
+/** Follows sqld's log (protocol v1). */
+export class LogFollower implements Follower {
+  readonly #passage: Passage
+  #logId: string
+
+  constructor(passage: Passage) {
+    this.#passage = passage
+    this.#logId = passage.history.logId ?? ''
+  }
+
+  async handle(request: Request, path: string): Promise<Response> {
+    if (!path.startsWith(SERVICE)) return new Response(null, { status: 404 })
+    const call = path.slice(SERVICE.length)
+    const headers = passedHeaders(request.headers)
+    const response = await this.#call(call, headers, await request.bytes())
+    const init = { headers: passedHeaders(response.headers) }
+    const status = response.headers.get('grpc-status') ?? '0'
+    if (status !== '0') {
+      const message = decodeURIComponent(response.headers.get('grpc-message') ?? '')
+      // The addon deals with these two. It would retry others for seconds.
+      if (message === 'NO_HELLO' || message === 'NEED_SNAPSHOT') return new Response(null, init)
+      if (status === OUT_OF_RANGE) return new Response(null, init)
+      throw new Error(`the origin refused ${call}: ${message}`)
+    }
+    if (call === 'Hello') {
+      const body = await whole(this.#passage.read(response))
+      await this.#greeted(fieldsOf(body), headers)
+      return new Response(body, init)
+    }
+    await this.#passage.betweenTransactions()
+    const frames = this.#watch(response, call === 'Snapshot' ? 'snapshot' : 'batch')
+    return new Response(relay(frames, this.#passage), init)
+  }
+
+  async #call(call: string, given: Headers, body: Uint8Array): Promise<Response> {
+    const headers = new Headers(given)
+    headers.set('x-namespace-bin', namespaceHeader(this.#passage.originUrl))
+    const response = await this.#passage.fetch(SERVICE + call, { method: 'POST', headers, body })
+    if (!response.ok) throw refusal(response, SERVICE + call)
+    return response
+  }
+
+  /** sqld keeps its log's name when it is restored from a copy, but every start is a new run. */
+  async #greeted(hello: Map<number, number | string>, headers: Headers): Promise<void> {
+    const logId = hello.get(HELLO.logId)
+    const runId = hello.get(HELLO.runId)
+    if (typeof logId !== 'string' || typeof runId !== 'string') {
+      throw new Error('the origin did not answer as a libSQL server does')
+    }
+    const { history } = this.#passage
+    if (history.logId !== null && history.logId !== logId) throw new Diverged('it has a new log')
+    this.#logId = logId
+    const { anchor } = history
+    if (
+      anchor &&
+      (history.runId !== runId || Number(hello.get(HELLO.index) ?? -1) < anchor.frame)
+    ) {
+      headers.set('x-session-token', String(hello.get(HELLO.session)))
+      await this.#verify(anchor, headers)
+    }
+    this.#passage.identified(logId, runId)
+  }
+
+  /** A frame's checksum runs over all the frames before it. */
+  async #verify(anchor: Commit, headers: Headers): Promise<void> {
+    const response = await this.#call('BatchLogEntries', headers, numberMessage(anchor.frame))
+    const status = response.headers.get('grpc-status') ?? '0'
+    const message = response.headers.get('grpc-message')
+    if (status === FAILED_PRECONDITION && message === 'NEED_SNAPSHOT') {
+      throw new Diverged('it restarted, and no longer has the frames that would show its history')
+    }
+    if (status !== '0' && status !== OUT_OF_RANGE) throw new Error(`the origin refused: ${message}`)
+    const scanner = new FrameScanner('batch')
+    for await (const chunk of this.#passage.read(response)) {
+      const [first] = scanner.scan(chunk)
+      if (!first) continue
+      if (this.#commitAt(first).digest === anchor.digest) return
+      break
+    }
+    throw new Diverged('it was restored to an earlier state')
+  }
+
+  async *#watch(response: Response, kind: 'batch' | 'snapshot'): AsyncGenerator<Uint8Array> {
+    const scanner = new FrameScanner(kind)
+    let seen = 0
+    for await (const chunk of this.#passage.read(response)) {
+      const headers = scanner.scan(chunk)
+      // A snapshot runs from its newest frame back, and is one transaction.
+      const commits = headers.filter((each) => (kind === 'batch' ? each.isCommit : seen++ === 0))
+      if (headers.length > 0) this.#passage.passing(commits.map((each) => this.#commitAt(each)))
+      yield chunk
+    }
+  }
+
+  #commitAt({ frame, checksum }: FrameHeader): Commit {
+    return { generation: 0, frame, digest: digestOf(this.#logId, frame, String(checksum)) }
+  }
+}
+
+function passedHeaders(headers: Headers): Headers {
+  return new Headers([...headers].filter(([name]) => PASSED_HEADERS.test(name)))
+}

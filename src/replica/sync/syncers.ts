@@ -1,0 +1,143 @@
+import { type Child, spawnChild } from '../child.ts'
+import type { FromSyncer, SyncOrder } from '../messages.ts'
+
+/** A sync blocks its process, so this many databases can wait on their origins at once. */
+const MOST_SYNCERS = 8
+/** How long a sync waits for a busy syncer before another is started. */
+const PATIENCE_MS = 25
+const SPARE_IDLE_MS = 10_000
+/** The addon never gives descriptors back, so a syncer that has opened this many replicas ends. */
+const OPENS_PER_SYNCER = 128
+
+/** The addon itself reported a failure. */
+export class SyncerError extends Error {}
+
+/** One syncer process. */
+export class Syncer {
+  /** Handles of the replicas that it has opened. */
+  readonly handles = new Set<number>()
+  alive = true
+  idleSince = 0
+  readonly #child: Child<SyncOrder>
+  readonly #ready = Promise.withResolvers<void>()
+  #reply: PromiseWithResolvers<number | undefined> | undefined
+
+  constructor(environment: Record<string, string>) {
+    const onReport = (report: FromSyncer): void => {
+      if (report === 'ready') this.#ready.resolve()
+      else if ('error' in report) this.#reply?.reject(new SyncerError(report.error))
+      else this.#reply?.resolve(report.frame)
+    }
+    this.#child = spawnChild('syncer', [], onReport, environment)
+    this.#child.exited.then(() => {
+      this.alive = false
+      this.#reply?.reject(new Error('the syncer died'))
+    })
+  }
+
+  /** Gives the last frame, under protocol v1. */
+  sync(order: SyncOrder): Promise<number | undefined> {
+    this.handles.add(order.handle)
+    this.#reply = Promise.withResolvers()
+    this.#ready.promise.then(() => this.#child.send(order))
+    return this.#reply.promise
+  }
+
+  kill(): Promise<unknown> {
+    this.alive = false
+    this.#child.kill()
+    return this.#child.exited
+  }
+}
+
+/** Lends syncer processes to replicas, one sync at a time. */
+export class SyncerPool {
+  /** Syncers that died, or were killed over a failed sync. */
+  restarts = 0
+  readonly #all = new Set<Syncer>()
+  readonly #idle = new Set<Syncer>()
+  readonly #waiting: ((syncer: Syncer) => void)[] = []
+  readonly #environment: Record<string, string>
+  readonly #trimming = setInterval(() => this.#trim(), SPARE_IDLE_MS)
+
+  constructor(environment: Record<string, string>) {
+    this.#environment = environment
+  }
+
+  /** Starts one ahead of need. */
+  warm(): void {
+    if (this.#all.size === 0) this.giveBack(this.#start())
+  }
+
+  /** Prefers the syncer that already has the replica open under `handle`. */
+  async borrow(handle: number): Promise<Syncer> {
+    for (;;) {
+      for (const syncer of this.#idle) if (!syncer.alive) this.giveBack(syncer)
+      const idle = [...this.#idle]
+      const chosen = idle.find((syncer) => syncer.handles.has(handle)) ?? idle[0]
+      if (chosen) {
+        this.#idle.delete(chosen)
+        return chosen
+      }
+      if (this.#all.size === 0) return this.#start()
+      const freed = await this.#nextFreed()
+      if (freed) return freed
+      if (this.#all.size < MOST_SYNCERS) return this.#start()
+    }
+  }
+
+  giveBack(syncer: Syncer, retire = false): void {
+    if (!syncer.alive) this.restarts++
+    if (!syncer.alive || retire || syncer.handles.size >= OPENS_PER_SYNCER) {
+      this.#end(syncer)
+      return
+    }
+    syncer.idleSince = performance.now()
+    const waiter = this.#waiting.shift()
+    if (waiter) waiter(syncer)
+    else this.#idle.add(syncer)
+  }
+
+  /** A replica's files are gone. An idle syncer that has them open ends, which frees their space. */
+  forget(handle: number): void {
+    for (const syncer of this.#idle) if (syncer.handles.has(handle)) this.#end(syncer)
+  }
+
+  async close(): Promise<void> {
+    clearInterval(this.#trimming)
+    await Promise.all([...this.#all].map((syncer) => this.#end(syncer)))
+  }
+
+  #nextFreed(): Promise<Syncer | undefined> {
+    return new Promise((resolve) => {
+      const timer = setTimeout(() => {
+        this.#waiting.splice(this.#waiting.indexOf(take), 1)
+        resolve(undefined)
+      }, PATIENCE_MS)
+      const take = (syncer: Syncer): void => {
+        clearTimeout(timer)
+        resolve(syncer)
+      }
+      this.#waiting.push(take)
+    })
+  }
+
+  #start(): Syncer {
+    const syncer = new Syncer(this.#environment)
+    this.#all.add(syncer)
+    return syncer
+  }
+
+  #end(syncer: Syncer): Promise<unknown> {
+    this.#all.delete(syncer)
+    this.#idle.delete(syncer)
+    return syncer.kill()
+  }
+
+  #trim(): void {
+    for (const syncer of this.#idle) {
+      const unused = performance.now() - syncer.idleSince > SPARE_IDLE_MS
+      if (unused && this.#all.size > 1) this.#end(syncer)
+    }
+  }
+}

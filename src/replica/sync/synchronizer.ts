@@ -1,0 +1,206 @@
+import { messageOf } from '../../errors.ts'
+import type { Log } from '../../observe/log.ts'
+import type { ReplicaFile } from '../messages.ts'
+import type { Commit } from '../store/manifest.ts'
+import type { Store } from '../store/store.ts'
+import type { Workers } from '../workers.ts'
+import { Attempt, Stalled } from './attempt.ts'
+import { Diverged, type Upstream } from './follower.ts'
+import { GenerationFollower } from './generation-follower.ts'
+import { LogFollower } from './log-follower.ts'
+import { probeProtocol } from './probe.ts'
+import { type Syncer, SyncerError } from './syncers.ts'
+
+export const CANNOT_ENCRYPT =
+  "DB_ENCRYPTION_KEY is set, but this origin's sync protocol (Turso Cloud's) cannot encrypt a " +
+  'replica. Unset it, and use an encrypted volume instead.'
+
+/** After this many failures of the addon's own in a row, the files are taken to be the cause. */
+const FAILURES_BEFORE_REBUILD = 3
+const DAMAGE =
+  /WalConflict|malformed|DatabaseCorrupt|not a database|InvalidLocalState|CleanDatabase/i
+const NO_SPACE =
+  /DiskFull|disk is full|No space left|StorageFull|ENOSPC|EDQUOT|disk I\/O|IoFailure/i
+/** The addon keeps the memory that a large sync took. */
+const RETIRE_AFTER_BYTES = 32 * 1024 * 1024
+const MOST_PATIENCE = 8
+
+export interface SyncEvents {
+  /** The files are about to get frames. */
+  frames(commits: Commit[]): void
+  /** The files must not be read from now on. */
+  condemned(): void
+}
+
+let nextId = 1
+
+/** Brings one replica's files up to date, and replaces them when they cannot be. */
+export class Synchronizer {
+  file: ReplicaFile
+  readonly #store: Store
+  readonly #origin: Upstream
+  readonly #workers: Workers
+  readonly #events: SyncEvents
+  readonly #log: Log
+  /** Stays the same while one syncer keeps the replica open, as the addon keeps its token. */
+  #link = newLink()
+  #lastSyncer: Syncer | undefined
+  #attempt: Attempt | undefined
+  #mustProbe: boolean
+  #condemned: string | undefined
+  #replaceWhenPossible: boolean
+  #ownFailures = 0
+  #patience = 1
+
+  constructor(
+    store: Store,
+    origin: Upstream,
+    encryptionKey: string | undefined,
+    { workers, events, log }: { workers: Workers; events: SyncEvents; log: Log },
+  ) {
+    this.#store = store
+    this.#origin = origin
+    this.#workers = workers
+    this.#events = events
+    this.#log = log
+    const honoursWantRows = store.manifest.protocol === 2
+    this.file = { id: nextId++, path: store.files.path, encryptionKey, honoursWantRows }
+    this.#replaceWhenPossible = store.finding.state === 'unflushed'
+    this.#mustProbe = this.#replaceWhenPossible || store.manifest.protocol === null
+  }
+
+  /** Bytes received by the sync that is running. */
+  get progress(): number | undefined {
+    return this.#attempt?.bytes
+  }
+
+  /** The next sync starts from nothing. */
+  condemn(reason: string): void {
+    this.#condemned ??= reason
+    this.#events.condemned()
+    this.#attempt?.fail(new Diverged(reason))
+  }
+
+  abort(): void {
+    this.#attempt?.fail(new Error('the replica is closing'))
+  }
+
+  /** On success the files hold all that the origin had at `began`. Gives the last frame under v1. */
+  async sync(began: number): Promise<number | undefined> {
+    if (!this.#store.untouched) this.condemn('something else has changed or deleted its files')
+    try {
+      return await this.#syncOnce(began)
+    } catch (error) {
+      if (error instanceof Diverged) this.condemn(`the origin has changed: ${error.message}`)
+      if (this.#condemned === undefined) throw error
+      return await this.#syncOnce(began)
+    }
+  }
+
+  async #syncOnce(began: number): Promise<number | undefined> {
+    if (this.#condemned !== undefined) this.#discard(this.#condemned)
+    const { readers, silenceMs } = this.#workers
+    const attempt = new Attempt({
+      origin: this.#origin,
+      store: this.#store,
+      file: this.file,
+      readers,
+      silenceMs: silenceMs * this.#patience,
+      onFrames: (commits) => this.#events.frames(commits),
+    })
+    this.#attempt = attempt
+    try {
+      if (this.#mustProbe) await this.#probe(attempt)
+      this.#store.beginChange()
+      const frame = await this.#pull(attempt)
+      await attempt.betweenTransactions()
+      attempt.signal.throwIfAborted()
+      const level = frame === undefined || frame >= (this.#store.manifest.anchor?.frame ?? 0)
+      this.#store.endChange({ complete: true, syncedAt: began, level })
+      this.#ownFailures = 0
+      this.#patience = 1
+      return frame
+    } catch (error) {
+      attempt.fail(error)
+      throw this.#learnFrom(attempt.signal.reason, attempt)
+    } finally {
+      attempt.end()
+      this.#attempt = undefined
+    }
+  }
+
+  async #probe(attempt: Attempt): Promise<void> {
+    const protocol = await probeProtocol(this.#origin, attempt.signal)
+    if (protocol === 2 && this.file.encryptionKey) throw new Error(CANNOT_ENCRYPT)
+    if ((this.#store.manifest.protocol ?? protocol) !== protocol) {
+      throw new Diverged('it speaks another sync protocol')
+    }
+    if (this.#replaceWhenPossible) this.condemn('the machine went down before it was flushed')
+    attempt.signal.throwIfAborted()
+    this.#store.manifest.protocol = protocol
+    this.file.honoursWantRows = protocol === 2
+    this.#mustProbe = false
+  }
+
+  async #pull(attempt: Attempt): Promise<number | undefined> {
+    const { syncers, gateway } = this.#workers
+    const syncer = await syncers.borrow(this.#link.handle)
+    // An older handle would go on from the position that it remembers.
+    if (syncer !== this.#lastSyncer) this.#link = newLink()
+    this.#lastSyncer = syncer
+    const follower =
+      this.#store.manifest.protocol === 1
+        ? new LogFollower(attempt)
+        : new GenerationFollower(attempt)
+    using _route = gateway.route(this.#link.token, (request) => attempt.serve(follower, request))
+    const { path, encryptionKey } = this.file
+    try {
+      const order = { ...this.#link, path, encryptionKey, url: gateway.url }
+      return await Promise.race([attempt.failed, syncer.sync(order)])
+    } catch (error) {
+      // After a failure the addon's idea of its position cannot be trusted.
+      await syncer.kill()
+      throw error
+    } finally {
+      syncers.giveBack(syncer, attempt.bytes > RETIRE_AFTER_BYTES)
+    }
+  }
+
+  #learnFrom(error: unknown, attempt: Attempt): unknown {
+    this.#mustProbe = true
+    // An origin may think for long over a huge transaction before it sends any of it.
+    if (error instanceof Stalled && attempt.bytes > 0) {
+      this.#patience = Math.min(this.#patience * 2, MOST_PATIENCE)
+    }
+    const message = messageOf(error)
+    if (NO_SPACE.test(message)) {
+      return new SyncerError(`the disk is full or failing (${message})`, { cause: error })
+    }
+    if (!(error instanceof SyncerError)) return error
+    if (DAMAGE.test(message) || ++this.#ownFailures >= FAILURES_BEFORE_REBUILD) {
+      this.condemn(`it cannot be synced (${message})`)
+    }
+    return error
+  }
+
+  #discard(reason: string): void {
+    this.#log.warn({ reason }, 'Rebuilding the replica')
+    this.release()
+    this.#store.discard()
+    this.file = { ...this.file, id: nextId++ }
+    this.#condemned = this.#lastSyncer = undefined
+    this.#replaceWhenPossible = false
+    this.#mustProbe = true
+    this.#ownFailures = 0
+  }
+
+  /** Has the children let go of the files. */
+  release(): void {
+    this.#workers.readers.forget(this.file)
+    this.#workers.syncers.forget(this.#link.handle)
+  }
+}
+
+function newLink(): { handle: number; token: string } {
+  return { handle: nextId++, token: crypto.randomUUID() }
+}

@@ -1,0 +1,42 @@
+import { writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { rootCertificates } from 'node:tls'
+import type { Limits } from '../config/settings.ts'
+import type { Log } from '../observe/log.ts'
+import { ReaderPool } from './pool/pool.ts'
+import { Gateway } from './sync/gateway.ts'
+import { SyncerPool } from './sync/syncers.ts'
+
+/** The child processes and the gateway, which all of a node's replicas share. */
+export class Workers {
+  readonly readers: ReaderPool
+  readonly syncers: SyncerPool
+  readonly gateway = new Gateway()
+  readonly silenceMs: number
+
+  constructor(folder: string, readers: number, limits: Limits, log: Log) {
+    this.silenceMs = limits.syncSilenceMs
+    this.syncers = new SyncerPool(oneRootCertificate(folder))
+    this.syncers.warm()
+    this.readers = new ReaderPool(readers, limits, log)
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.readers.close(), this.syncers.close()])
+    this.gateway.close()
+  }
+}
+
+/**
+ * The addon parses every root certificate of the system whenever it opens a replica, and fails if
+ * there is none. It only ever talks to the gateway, without TLS, so any one will do.
+ */
+function oneRootCertificate(folder: string): Record<string, string> {
+  const path = join(folder, 'nearside.pem')
+  try {
+    writeFileSync(path, `${rootCertificates[0]}\n`)
+    return { SSL_CERT_FILE: path }
+  } catch {
+    return {}
+  }
+}

@@ -1,0 +1,78 @@
+import type { Caller } from '../access/gate.ts'
+import type { Database } from '../database/database.ts'
+import { ProtocolError } from '../errors.ts'
+import type { Visit } from '../stream/visit.ts'
+import { readBody } from './body.ts'
+import type { Parts, RouteContext } from './parts.ts'
+import { errorReply, type Reply, toResponse } from './responses.ts'
+
+/** One HTTP request to a database, from a caller that has been let in. */
+export interface Call {
+  readonly parts: Parts
+  readonly request: Request
+  readonly caller: Caller
+  readonly database: Database
+  readonly visit: Visit
+  body(): Promise<Uint8Array>
+}
+
+export type CallHandler = (call: Call) => Promise<Reply>
+
+/** sqld takes either header. A scheme other than Bearer counts as a wrong token. */
+export function bearerToken(headers: Headers): string | undefined {
+  const header = headers.get('authorization') ?? headers.get('x-authorization')
+  return header?.replace(/^bearer(\s+|$)/i, '')
+}
+
+export function isStrong(headers: Headers): boolean {
+  const consistency = headers.get('x-nearside-consistency')
+  if (!consistency) return false
+  if (consistency.toLowerCase() === 'strong') return true
+  throw new ProtocolError('x-nearside-consistency must be "strong" or left out', 'HEADER_INVALID')
+}
+
+/**
+ * Makes a route of a handler: lets the caller in, and adds Nearside's headers and the request log
+ * to whatever comes of it. One function instead of a chain of middleware, because reads pass here.
+ */
+export function databaseRoute(
+  parts: Parts,
+  handler: CallHandler,
+): (c: RouteContext) => Promise<Response> {
+  const { settings, log, gate, database } = parts
+  return async (c) => {
+    const began = performance.now()
+    const request = c.req.raw
+    const bookmark = request.headers.get('x-nearside-bookmark') ?? undefined
+    let visit: Visit | undefined
+    let reply: Reply
+    try {
+      const caller = gate.admit(bearerToken(request.headers))
+      const abandoned = (): boolean => request.signal.aborted
+      visit = { strong: isStrong(request.headers), bookmark, abandoned, route: 'local' }
+      const body = (): Promise<Uint8Array> => readBody(request, settings.limits.bodyBytes)
+      reply = await handler({ parts, request, caller, database, visit, body })
+    } catch (error) {
+      reply = errorReply(error, log)
+    }
+    const headers: Record<string, string> = {
+      ...reply.headers,
+      'x-nearside-region': settings.region,
+    }
+    if (visit) {
+      const { age, bookmarks } = database.replica
+      headers['x-nearside-route'] = visit.route
+      headers['x-nearside-bookmark'] = visit.bookmark ?? bookmarks.position
+      if (age !== undefined) headers['x-nearside-age'] = age.toFixed(3)
+    }
+    if (!settings.quiet) {
+      const { status = 200 } = reply
+      const ms = Math.round((performance.now() - began) * 100) / 100
+      log.info(
+        { path: c.req.path, status, route: visit?.route, reason: visit?.reason, ms },
+        'request',
+      )
+    }
+    return toResponse({ ...reply, headers })
+  }
+}

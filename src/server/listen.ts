@@ -1,0 +1,50 @@
+import type { Server } from 'bun'
+import type { Settings } from '../config/settings.ts'
+import { codeOf, messageOf, UsageError } from '../errors.ts'
+import { createApp } from './app.ts'
+import type { Parts } from './parts.ts'
+
+export interface Listener {
+  readonly port: number
+  /** Starts answering. Until then the port is only held. */
+  serve(parts: Parts): void
+  /** Stops taking requests, and waits up to the limit for those in flight. */
+  close(limitMs: number): Promise<void>
+}
+
+/** Takes the port, so that a node which cannot have it fails before it touches anything else. */
+export function listen({ host, port }: Settings): Listener {
+  let answer: (request: Request, server: Server<unknown>) => Response | Promise<Response> = () =>
+    new Response(null, { status: 503 })
+  let server: Server<unknown>
+  try {
+    server = Bun.serve({
+      hostname: host,
+      port,
+      reusePort: false,
+      development: false,
+      // Every wait inside a request has its own limit, and clients keep idle connections for minutes.
+      idleTimeout: 0,
+      // `readBody` enforces the limit, with a message that clients show.
+      maxRequestBodySize: Number.MAX_SAFE_INTEGER,
+      fetch: (request, from) => answer(request, from),
+    })
+  } catch (error) {
+    throw new UsageError(
+      codeOf(error) === 'EADDRINUSE'
+        ? `Port ${port} on ${host} is already in use, or the address is not this machine's. Check PORT and NEARSIDE_HOST.`
+        : `Cannot listen on ${host} port ${port} (${messageOf(error)}). Check PORT and NEARSIDE_HOST.`,
+    )
+  }
+  return {
+    port: server.port ?? port,
+    serve(parts) {
+      answer = createApp(parts).fetch
+    },
+    async close(limitMs) {
+      const deadline = performance.now() + limitMs
+      server.stop()
+      while (server.pendingRequests > 0 && performance.now() < deadline) await Bun.sleep(10)
+    },
+  }
+}

@@ -1,0 +1,19 @@
+import type { Server } from 'bun'
+import type { Context } from 'hono'
+import type { Gate } from '../access/gate.ts'
+import type { Settings } from '../config/settings.ts'
+import type { Database } from '../database/database.ts'
+import type { Log } from '../observe/log.ts'
+import type { Batons } from '../stream/baton.ts'
+
+/** What the routes work with. */
+export interface Parts {
+  settings: Settings
+  log: Log
+  gate: Gate
+  batons: Batons
+  database: Database
+}
+
+export type Env = { Bindings: Server<unknown> }
+export type RouteContext = Context<Env>

@@ -1,0 +1,34 @@
+import { NearsideError, toHranaError } from '../errors.ts'
+import type { Log } from '../observe/log.ts'
+
+/** Clients read an error's body only if its type is exactly this, with no charset. */
+export const JSON_TYPE = 'application/json'
+
+/** Any page may call a node, as it may call sqld: the token is the only credential. */
+export const CORS: Readonly<Record<string, string>> = {
+  'access-control-allow-origin': '*',
+  'access-control-expose-headers': '*',
+}
+
+export interface Reply {
+  status?: number
+  type: string
+  body: string | Uint8Array | ReadableStream | null
+  headers?: Record<string, string>
+}
+
+export function jsonReply(value: unknown, status = 200): Reply {
+  return { status, type: JSON_TYPE, body: JSON.stringify(value) }
+}
+
+/** `@libsql/client` shows `message`. Clients written against sqld look for `error`. */
+export function errorReply(error: unknown, log: Log): Reply {
+  const known = error instanceof NearsideError
+  if (!known) log.error({ err: error }, 'A request failed unexpectedly')
+  const { message, code } = toHranaError(error)
+  return jsonReply({ error: message, message, code }, known ? error.status : 500)
+}
+
+export function toResponse({ status, type, body, headers }: Reply): Response {
+  return new Response(body, { status, headers: { ...CORS, 'content-type': type, ...headers } })
+}

@@ -1,0 +1,63 @@
+import { createCipheriv, createDecipheriv, createHmac, randomBytes } from 'node:crypto'
+import { deflateRawSync, inflateRawSync } from 'node:zlib'
+import { ProtocolError } from '../errors.ts'
+import type { StreamState } from './state.ts'
+
+/** What another node needs to go on with a stream. */
+export interface Carried {
+  state: StreamState
+  stored: [number, string][]
+}
+
+/** Each form starts with its version. */
+const EMPTY = 'e1'
+const SEALED = 's1'
+const SALT = 16
+const TAG = 16
+const NONCE = Buffer.alloc(12)
+
+/**
+ * Batons. One that carries nothing is a plain name for its database and caller, so it works on any
+ * node for ever. Any other is encrypted, under a key that depends on the two and on its own salt.
+ */
+export class Batons {
+  readonly #secret: string
+
+  constructor(secret: string) {
+    this.#secret = secret
+  }
+
+  seal({ state, stored }: Carried, scope: string): string {
+    const isEmpty = Object.values(state).every((field) => field === undefined)
+    if (isEmpty && stored.length === 0) return emptyBaton(scope)
+    const salt = randomBytes(SALT)
+    const cipher = createCipheriv('aes-256-gcm', this.#key(salt, scope), NONCE)
+    const body = cipher.update(deflateRawSync(JSON.stringify({ state, stored }), { level: 1 }))
+    cipher.final()
+    return SEALED + Buffer.concat([salt, cipher.getAuthTag(), body]).toString('base64url')
+  }
+
+  open(baton: string | null | undefined, scope: string): Carried {
+    if (baton == null || baton === emptyBaton(scope)) return { state: {}, stored: [] }
+    try {
+      const bytes = Buffer.from(baton.slice(SEALED.length), 'base64url')
+      if (baton !== SEALED + bytes.toString('base64url')) throw new Error('not a sealed baton')
+      const key = this.#key(bytes.subarray(0, SALT), scope)
+      const decipher = createDecipheriv('aes-256-gcm', key, NONCE, { authTagLength: TAG })
+      decipher.setAuthTag(bytes.subarray(SALT, SALT + TAG))
+      const body = decipher.update(bytes.subarray(SALT + TAG))
+      decipher.final()
+      return JSON.parse(inflateRawSync(body).toString())
+    } catch {
+      throw new ProtocolError('Received an invalid baton', 'BATON_INVALID')
+    }
+  }
+
+  #key(salt: Uint8Array, scope: string): Buffer {
+    return createHmac('sha256', this.#secret).update('baton 1').update(salt).update(scope).digest()
+  }
+}
+
+function emptyBaton(scope: string): string {
+  return EMPTY + Bun.hash.crc32(scope).toString(36)
+}

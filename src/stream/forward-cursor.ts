@@ -1,0 +1,156 @@
+import { toHranaError } from '../errors.ts'
+import { errorEntry } from '../hrana/encode.ts'
+import type { InlineStep } from '../hrana/types.ts'
+import { OriginCursor, type OriginEntry } from '../origin/cursor.ts'
+import { networkFailure } from '../origin/failures.ts'
+import { releaseStream } from '../origin/pipeline.ts'
+import type { Entries, MoreEntries } from './entries.ts'
+import { effectsOf, type Planned } from './plan.ts'
+import type { StreamState } from './state.ts'
+import { ownStatement, Trip } from './trip.ts'
+import type { Backend, Visit } from './visit.ts'
+
+/** A cursor shorter than this is read to its end first, so that its baton is exact. */
+const HELD_CHARS = 1024 * 1024
+
+/** Runs a cursor at the origin. Steps added at its end report how it left the stream. */
+export async function forwardCursor(
+  backend: Backend,
+  state: StreamState,
+  planned: Planned,
+  steps: InlineStep[],
+  visit: Visit,
+): Promise<Entries> {
+  const trip = new Trip(backend, state, effectsOf([planned]), visit)
+  const added: InlineStep[] = [
+    { condition: { type: 'is_autocommit' }, stmt: ownStatement('SELECT 1') },
+    {
+      condition: null,
+      stmt: ownStatement(trip.effects.setsForeignKeys ? 'PRAGMA foreign_keys' : 'SELECT NULL'),
+    },
+  ]
+  const cursor = await trip.send((stream) =>
+    OriginCursor.open(backend.origin, stream, [...steps, ...added], trip.intent),
+  )
+  const forwarded = new ForwardedCursor(backend, state, trip, cursor, steps.length)
+  let first = ''
+  while (!forwarded.ended && first.length < HELD_CHARS) first += await forwarded.take()
+  if (forwarded.ended) return { first }
+  forwarded.beginStreaming()
+  return { first, rest: forwarded }
+}
+
+class ForwardedCursor implements MoreEntries {
+  ended = false
+  readonly #backend: Backend
+  readonly #state: StreamState
+  readonly #trip: Trip
+  readonly #cursor: OriginCursor
+  /** The index of the first added step. */
+  readonly #added: number
+  readonly #keepsStream: boolean
+  readonly #wasPinned: boolean | undefined
+  #step = -1
+  #autocommit = false
+  #foreignKeys: boolean | undefined
+  #index: number | undefined
+  #failed = false
+  #hold: Disposable | undefined
+  #taking: Promise<unknown> | undefined
+
+  constructor(
+    backend: Backend,
+    state: StreamState,
+    trip: Trip,
+    cursor: OriginCursor,
+    added: number,
+  ) {
+    this.#backend = backend
+    this.#state = state
+    this.#trip = trip
+    this.#cursor = cursor
+    this.#added = added
+    this.#keepsStream = trip.keepsStream
+    this.#wasPinned = state.pinned
+  }
+
+  /** From here the caller sees entries before the cursor has ended. */
+  beginStreaming(): void {
+    this.#trip.assumeTheWorst(this.#cursor.stream)
+    if (this.#trip.intent.writes) this.#hold = this.#backend.replica.coverage.hold()
+  }
+
+  async next(): Promise<string | undefined> {
+    if (this.ended) return undefined
+    const taking = this.take().catch((error) => errorEntry(toHranaError(error)))
+    this.#taking = taking
+    return taking
+  }
+
+  /** The origin runs a batch to its end whether or not anyone listens, so its effects are awaited. */
+  async stop(): Promise<void> {
+    const deadline = performance.now() + this.#backend.origin.limits.originMs
+    await this.#taking
+    while (this.#keepsStream && !this.ended && performance.now() < deadline) await this.next()
+    if (this.ended) return
+    this.#cursor.cancel()
+    if (this.#cursor.stream) releaseStream(this.#backend.origin, this.#cursor.stream)
+    await this.#abandon(new Error('the caller left before the end'))
+  }
+
+  async take(): Promise<string> {
+    try {
+      const entries = await this.#cursor.next()
+      if (entries.length > 0) return entries.map((entry) => this.#pass(entry)).join('')
+      if (this.#step <= this.#added && !this.#failed) throw new Error('the cursor was cut short')
+    } catch (error) {
+      throw await this.#abandon(error)
+    }
+    this.ended = true
+    using _hold = this.#hold
+    this.#state.pinned = this.#wasPinned
+    // After an `error` entry the added steps have not run, and the stream may be in any state.
+    const unsure = this.#step <= this.#added
+    const { effects } = this.#trip
+    await this.#trip.settle({
+      stream: this.#cursor.stream,
+      autocommit: unsure ? !this.#state.inTransaction && !effects.opens : this.#autocommit,
+      foreignKeys: this.#foreignKeys,
+      index: this.#index,
+      effects: unsure
+        ? { ...effects, reopens: true, pins: effects.pins || effects.setsForeignKeys }
+        : effects,
+    })
+    return ''
+  }
+
+  async #abandon(error: unknown): Promise<unknown> {
+    this.ended = true
+    using hold = this.#hold
+    const failure = networkFailure(error, this.#trip.intent.writes)
+    this.#trip.failed(failure)
+    // The caller has seen some steps succeed.
+    const { coverage } = this.#backend.replica
+    if (hold) await coverage.cover(coverage.begin(false), undefined)
+    return failure
+  }
+
+  /** The line to send on for an entry, if any. */
+  #pass(entry: OriginEntry): string {
+    if (typeof entry === 'string') {
+      if (this.#step < this.#added) return `${entry}\n`
+      const [value] = JSON.parse(entry).row
+      if (this.#step > this.#added && value?.type === 'integer')
+        this.#foreignKeys = value.value !== '0'
+      return ''
+    }
+    if (entry.type === 'replication_index') {
+      this.#index = entry.replication_index == null ? undefined : Number(entry.replication_index)
+      return ''
+    }
+    if (entry.type === 'error') this.#failed = true
+    if ('step' in entry) this.#step = entry.step
+    this.#autocommit ||= this.#step === this.#added
+    return this.#step < this.#added || entry.type === 'error' ? `${JSON.stringify(entry)}\n` : ''
+  }
+}

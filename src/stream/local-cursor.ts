@@ -1,0 +1,28 @@
+import { toHranaError } from '../errors.ts'
+import { errorEntry } from '../hrana/encode.ts'
+import { cursorLost } from '../replica/pool/held-cursor.ts'
+import type { HeldCursor } from '../replica/pool/read.ts'
+import type { MoreEntries } from './entries.ts'
+
+/** The rest of a cursor that a reader holds. Rows have been sent, so the origin cannot take over. */
+export function localEntries(cursor: HeldCursor): MoreEntries {
+  let ended = false
+  return {
+    async next() {
+      if (ended) return undefined
+      try {
+        const { entries = '', more, doubt } = await cursor.next()
+        ended = !more
+        const cutShort = ended && doubt !== undefined && doubt !== 'failed'
+        return cutShort ? entries + errorEntry(cursorLost()) : entries
+      } catch (error) {
+        ended = true
+        return errorEntry(toHranaError(error))
+      }
+    },
+    async stop() {
+      ended = true
+      cursor.stop()
+    },
+  }
+}

@@ -1,0 +1,118 @@
+import { LRUCache } from 'lru-cache'
+import type { SqlRequest } from '../hrana/types.ts'
+import { classify, mayWrite, opensTransaction, type Statement } from '../sql/classify.ts'
+import { Trait } from '../sql/traits.ts'
+
+/** A request with the class of each statement that it would run. */
+export interface Planned {
+  readonly request: SqlRequest
+  readonly statements: readonly Statement[]
+  /** Whether a replica can answer it, as far as the text tells. */
+  readonly local: boolean
+}
+
+/** Reading more new SQL than this for one request would hold up others. The rest may be anything. */
+export const MOST_CLASSIFIED = 4 * 1024 * 1024
+const ANYTHING: readonly Statement[] = (['session', 'foreign-keys', 'commit', 'lock'] as const).map(
+  (kind) => ({ kind, local: false, traits: 0 }),
+)
+const NOTHING: readonly Statement[] = []
+
+const classes = new LRUCache<string, readonly Statement[]>({
+  max: 4096,
+  maxSize: 2 * 1024 * 1024,
+  maxEntrySize: 64 * 1024,
+  sizeCalculation: (_, sql) => sql.length + 1,
+})
+
+export function plan(requests: SqlRequest[]): Planned[] {
+  let budget = MOST_CLASSIFIED
+  const classOf = (sql: string): readonly Statement[] => {
+    let statements = classes.get(sql)
+    if (statements) return statements
+    budget -= sql.length
+    if (budget < 0) return ANYTHING
+    statements = classify(sql)
+    classes.set(sql, statements)
+    return statements
+  }
+  return requests.map((request) => {
+    if (request.type === 'get_autocommit') return { request, statements: NOTHING, local: true }
+    if (request.type === 'describe') return planDescribe(request, classOf(request.sql))
+    const statements =
+      request.type === 'batch'
+        ? request.batch.steps.flatMap((step) => classOf(step.stmt.sql))
+        : classOf(request.type === 'execute' ? request.stmt.sql : request.sql)
+    return { request, statements, local: statements.every(({ local }) => local) }
+  })
+}
+
+/** A describe only prepares, but many PRAGMAs act while they are being prepared. */
+function planDescribe(
+  request: SqlRequest & { sql: string },
+  statements: readonly Statement[],
+): Planned {
+  const [first] = statements
+  const local =
+    first !== undefined && (first.local || first.kind === 'change' || first.traits !== 0)
+  const acts = !local && /pragma/i.test(request.sql)
+  return { request, statements: acts ? statements : NOTHING, local }
+}
+
+/** How many of the first requests can run on the replica and leave no transaction open. */
+export function localPrefix(planned: Planned[]): number {
+  let length = 0
+  let open = false
+  for (const [index, { local, statements }] of planned.entries()) {
+    if (!local) break
+    for (const { kind } of statements) if (kind !== 'read') open = kind === 'begin'
+    if (!open) length = index + 1
+  }
+  return length
+}
+
+/** What some requests may do at the origin. */
+export interface Effects {
+  writes: boolean
+  /** Has a COMMIT or RELEASE. */
+  commits: boolean
+  opens: boolean
+  /** Opens a transaction after a write or a commit, so the state at the end does not tell all. */
+  reopens: boolean
+  pins: boolean
+  setsForeignKeys: boolean
+  /** Has an INSERT, UPDATE or DELETE. */
+  changes: boolean
+  /** Reads counters such as `last_insert_rowid()` before any change of its own. */
+  readsOldCounters: boolean
+}
+
+export function effectsOf(planned: Planned[]): Effects {
+  const effects: Effects = {
+    writes: false,
+    commits: false,
+    opens: false,
+    reopens: false,
+    pins: false,
+    setsForeignKeys: false,
+    changes: false,
+    readsOldCounters: false,
+  }
+  for (const statement of planned.flatMap(({ statements }) => statements)) {
+    const { kind, traits } = statement
+    effects.readsOldCounters ||= !effects.changes && (traits & Trait.counters) !== 0
+    effects.reopens ||= opensTransaction(statement) && (effects.writes || effects.commits)
+    effects.opens ||= opensTransaction(statement)
+    effects.writes ||= mayWrite(statement)
+    effects.commits ||= kind === 'commit' || kind === 'release'
+    effects.pins ||= kind === 'session'
+    effects.setsForeignKeys ||= kind === 'foreign-keys'
+    effects.changes ||= kind === 'change'
+  }
+  return effects
+}
+
+/** Whether the stream is different afterwards, in a way that later requests would rely on. */
+export function altersStream({ opens, pins, setsForeignKeys }: Effects): boolean {
+  return opens || pins || setsForeignKeys
+}

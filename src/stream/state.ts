@@ -1,0 +1,25 @@
+import type { OriginStream } from '../origin/exchange.ts'
+
+/** All that one Hrana stream remembers, apart from stored SQL. Every field starts unset. */
+export interface StreamState {
+  origin?: OriginStream
+  /** A transaction is open at the origin, or may be. */
+  inTransaction?: boolean
+  /** That transaction has written. */
+  dirty?: boolean
+  /** The origin's connection holds something that reads would see, such as an attached database. */
+  pinned?: boolean
+  /** What the caller set `foreign_keys` to. It is set again if the origin's stream is replaced. */
+  foreignKeys?: boolean
+  /** `last_insert_rowid()` and its like are `live` after a write, and `lost` with that stream. */
+  counters?: 'live' | 'lost'
+}
+
+/** Whether the stream cannot go on without the origin's stream. */
+export function isBound(state: StreamState): boolean {
+  return state.inTransaction === true || state.pinned === true
+}
+
+export function needsOriginStream(state: StreamState): boolean {
+  return isBound(state) || state.counters === 'live' || state.foreignKeys !== undefined
+}

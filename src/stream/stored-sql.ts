@@ -1,0 +1,53 @@
+import { ProtocolError } from '../errors.ts'
+import { emptyResponse } from '../hrana/encode.ts'
+import type { StreamResult } from '../hrana/types.ts'
+
+export interface StoreLimits {
+  count: number
+  /** Of all texts together. */
+  chars: number
+}
+
+/** The SQL texts that a caller has stored by number. The origin only ever gets whole texts. */
+export class StoredSql {
+  readonly #limits: StoreLimits
+  #texts: Map<number, string> | undefined
+  #chars = 0
+
+  constructor(limits: StoreLimits, entries: [number, string][] = []) {
+    this.#limits = limits
+    for (const [id, sql] of entries) this.store(id, sql)
+  }
+
+  get entries(): [number, string][] {
+    return this.#texts ? [...this.#texts] : []
+  }
+
+  get(id: number): string {
+    const sql = this.#texts?.get(id)
+    if (sql === undefined) throw new ProtocolError(`SQL text ${id} not found`)
+    return sql
+  }
+
+  store(id: number, sql: string): StreamResult {
+    this.#texts ??= new Map()
+    const count = this.#texts.size
+    if (this.#texts.has(id)) throw new ProtocolError(`SQL text ${id} already exists`)
+    if (count >= this.#limits.count) {
+      const message = `The server already stores ${count} SQL texts, it cannot store more`
+      return { message, code: 'SQL_STORE_TOO_MANY' }
+    }
+    if (this.#chars + sql.length > this.#limits.chars) {
+      return { message: 'The statement is too large to be stored', code: 'SQL_STORE_TOO_LARGE' }
+    }
+    this.#texts.set(id, sql)
+    this.#chars += sql.length
+    return emptyResponse('store_sql')
+  }
+
+  close(id: number): StreamResult {
+    this.#chars -= this.#texts?.get(id)?.length ?? 0
+    this.#texts?.delete(id)
+    return emptyResponse('close_sql')
+  }
+}

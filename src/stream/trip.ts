@@ -1,0 +1,155 @@
+import type { InlineStmt } from '../hrana/types.ts'
+import type { Intent, OriginStream } from '../origin/exchange.ts'
+import { OutcomeUnknown, StreamExpired } from '../origin/failures.ts'
+import { releaseStream, sendPipeline } from '../origin/pipeline.ts'
+import type { Ticket } from '../replica/coverage.ts'
+import { altersStream, type Effects } from './plan.ts'
+import { isBound, needsOriginStream, type StreamState } from './state.ts'
+import type { Backend, Visit } from './visit.ts'
+
+export function ownStatement(sql: string): InlineStmt {
+  return { sql, args: [], named_args: [], want_rows: true }
+}
+
+/** What the origin said of a stream at the end of a trip. */
+export interface Ending {
+  stream: OriginStream | undefined
+  autocommit: boolean
+  foreignKeys: boolean | undefined
+  /** The `replication_index` of the last request. */
+  index: number | undefined
+  /** What did run, which is less than was sent if the origin refused to parse some of it. */
+  effects: Effects
+}
+
+/** One trip to the origin for a stream, by pipeline or by cursor: the bookkeeping around it. */
+export class Trip {
+  readonly effects: Effects
+  readonly intent: Intent
+  readonly #backend: Backend
+  readonly #state: StreamState
+  readonly #visit: Visit
+  readonly #ticket: Ticket
+  readonly #wasDirty: boolean
+
+  constructor(backend: Backend, state: StreamState, effects: Effects, visit: Visit) {
+    this.#backend = backend
+    this.#state = state
+    this.#visit = visit
+    this.effects = effects
+    this.#wasDirty = state.dirty === true
+    const commits = effects.commits && (effects.writes || this.#wasDirty)
+    this.intent = { writes: effects.writes || commits, abandoned: () => visit.abandoned() }
+    const bare = effects.writes && !state.inTransaction && !effects.opens
+    this.#ticket = backend.replica.coverage.begin(commits || bare)
+  }
+
+  /** Whether the origin's stream is needed afterwards. */
+  get keepsStream(): boolean {
+    return this.#state.origin !== undefined || this.effects.writes || altersStream(this.effects)
+  }
+
+  /**
+   * Sends on the caller's origin stream. If that has expired the origin ran nothing, and a stream
+   * that loses nothing by it goes on with a new one.
+   */
+  async send<T>(attempt: (stream: OriginStream | undefined) => Promise<T>): Promise<T> {
+    const state = this.#state
+    try {
+      if (state.origin) {
+        try {
+          this.#checkCounters()
+          return await attempt(state.origin)
+        } catch (error) {
+          if (!(error instanceof StreamExpired) || isBound(state)) throw error
+          this.#dropStream()
+        }
+      }
+      if (isBound(state)) throw new StreamExpired()
+      this.#checkCounters()
+      if (state.foreignKeys !== undefined) state.origin = await this.#restoreForeignKeys()
+      return await attempt(state.origin)
+    } catch (error) {
+      this.failed(error)
+      throw error
+    }
+  }
+
+  failed(error: unknown): void {
+    clearTimeout(this.#ticket.timer)
+    if (!isBound(this.#state)) this.#dropStream()
+    if (!(error instanceof OutcomeUnknown)) return
+    this.#backend.replica.coverage.uncertain(this.#ticket)
+    this.#backend.announce()
+  }
+
+  /** Sets the state to the most that the trip may do, for a baton that is needed before it ends. */
+  assumeTheWorst(stream: OriginStream | undefined): void {
+    const { effects } = this
+    const autocommit = !this.#state.inTransaction && !effects.opens
+    if (this.keepsStream) this.#record({ stream, autocommit, effects })
+    if (effects.setsForeignKeys) this.#state.pinned = true
+    this.#visit.bookmark = this.#backend.replica.bookmarks.marker
+  }
+
+  /** Takes in the origin's answer. When this resolves, no read on the node can miss its writes. */
+  async settle(ending: Ending): Promise<void> {
+    const { origin, replica } = this.#backend
+    const { autocommit, effects, index } = ending
+    const state = this.#state
+    const wrote = effects.writes || this.#wasDirty
+    const committed =
+      wrote && (effects.reopens || (autocommit && (effects.writes || effects.commits)))
+    this.#record(ending)
+    if (state.origin && !needsOriginStream(state)) {
+      releaseStream(origin, state.origin)
+      state.origin = undefined
+    }
+    const { marker } = replica.bookmarks
+    if (committed) this.#backend.announce()
+    else clearTimeout(this.#ticket.timer)
+    const covered = committed && (await replica.coverage.cover(this.#ticket, index))
+    this.#visit.bookmark = covered ? replica.bookmarks.position : marker
+  }
+
+  #record({
+    stream,
+    autocommit,
+    foreignKeys,
+    effects,
+  }: Omit<Partial<Ending>, 'effects'> & { effects: Effects }): void {
+    const state = this.#state
+    state.origin = stream
+    state.inTransaction = !autocommit || undefined
+    state.dirty = (!autocommit && (effects.writes || this.#wasDirty)) || undefined
+    state.pinned ||= effects.pins || undefined
+    state.foreignKeys = foreignKeys ?? state.foreignKeys
+    if (effects.changes || (effects.writes && !state.counters)) state.counters = 'live'
+    // Turso Cloud may close a stream unasked, and its counters then start again there too.
+    if (!stream && state.counters === 'live') state.counters = undefined
+  }
+
+  #dropStream(): void {
+    if (this.#state.origin && this.#state.counters) this.#state.counters = 'lost'
+    this.#state.origin = undefined
+  }
+
+  /** A new connection would answer 0, which would be wrong and look right. */
+  #checkCounters(): void {
+    const reads = this.effects.readsOldCounters || this.#visit.reason === 'counters'
+    if (reads && this.#state.counters === 'lost') throw new StreamExpired()
+  }
+
+  async #restoreForeignKeys(): Promise<OriginStream | undefined> {
+    const stmt = ownStatement(`PRAGMA foreign_keys = ${this.#state.foreignKeys ? 'ON' : 'OFF'}`)
+    const intent = { ...this.intent, writes: false }
+    const reply = await sendPipeline(
+      this.#backend.origin,
+      undefined,
+      [{ type: 'execute', stmt }],
+      intent,
+    )
+    if (reply.results[0]?.type !== 'ok') throw new StreamExpired()
+    return reply.stream
+  }
+}

@@ -1,0 +1,27 @@
+import type { Origin } from '../origin/origin.ts'
+import type { Replica } from '../replica/replica.ts'
+
+/** The database behind a stream. */
+export interface Backend {
+  readonly name: string
+  readonly origin: Origin
+  readonly replica: Replica
+  /** Tells the other nodes that the origin has changed, or may have. */
+  announce(): void
+}
+
+export type Route = 'local' | 'origin' | 'mixed'
+
+/** One request of a caller's: what it asks beyond its SQL, and how it was served. */
+export interface Visit {
+  /** Read at the origin. */
+  readonly strong: boolean
+  /** The caller's bookmark. It is replaced by a newer one when the request has seen data. */
+  bookmark: string | undefined
+  /** Hrana's `replication_index`. */
+  index?: number
+  abandoned(): boolean
+  route: Route
+  /** Why it went to the origin. */
+  reason?: string
+}

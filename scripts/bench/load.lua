@@ -1,0 +1,22 @@
+-- wrk script. Arguments: the token, the body with KEY where the key goes, the keys, their stride.
+local before, after, keys, stride, head
+
+function init(args)
+  before, after = args[2]:match('^(.*)KEY(.*)$')
+  keys, stride = tonumber(args[3]), tonumber(args[4])
+  head = 'POST ' .. wrk.path .. ' HTTP/1.1\r\nHost: 127.0.0.1\r\nAuthorization: Bearer ' .. args[1] ..
+    '\r\nContent-Type: application/json\r\nContent-Length: '
+  math.randomseed(os.time() + os.clock() * 1e6)
+end
+
+function request()
+  local body = before .. (math.random(0, keys - 1) * stride + 1) .. after
+  return head .. #body .. '\r\n\r\n' .. body
+end
+
+function done(summary, latency)
+  local errors = summary.errors
+  print(string.format('RESULT {"requests":%d,"bytes":%.0f,"us":%d,"errors":%d,"p50":%d}',
+    summary.requests, summary.bytes, summary.duration,
+    errors.connect + errors.read + errors.write + errors.status + errors.timeout, latency:percentile(50)))
+end

@@ -1,0 +1,81 @@
+import { join } from 'node:path'
+import { Running } from '../rig/processes.ts'
+import { checkAnswer, type Endpoint, randomKey, type Work } from './dataset.ts'
+
+export interface Load {
+  work: Work
+  seconds: number
+  connections?: number
+  cursor?: boolean
+  /** The server answers a constant, so there is nothing to check. */
+  constant?: boolean
+}
+
+export interface Measured {
+  rate: number
+  p50Ms: number
+  requests: number
+}
+
+const CHECK_EVERY_MS = 50
+
+export function bodyOf({ sql }: Work, key: string, cursor = false): string {
+  const stmt = { sql, args: [{ type: 'integer', value: key }] }
+  const requests = [{ type: 'execute', stmt }, { type: 'close' }]
+  return JSON.stringify(cursor ? { baton: null, batch: { steps: [{ stmt }] } } : { requests })
+}
+
+/** One read, checked. Gives the size of its answer. */
+export async function checkedRead(target: Endpoint, work: Work, cursor = false): Promise<number> {
+  const key = randomKey(work)
+  const response = await fetch(`${target.url}/v3/${cursor ? 'cursor' : 'pipeline'}`, {
+    method: 'POST',
+    headers: { authorization: `Bearer ${target.token}` },
+    body: bodyOf(work, String(key), cursor),
+  })
+  const text = await response.text()
+  checkAnswer(text, work, key)
+  const route = response.headers.get('x-nearside-route')
+  if (route !== null && route !== 'local') throw new Error('A read went to the origin')
+  return text.length
+}
+
+/** Runs wrk, and meanwhile checks the answers to reads of its own. */
+export async function measure(target: Endpoint, load: Load): Promise<Measured> {
+  const { work, seconds, connections = 32, cursor = false } = load
+  const wrk = new Running([
+    ...['wrk', '-t1', `-c${connections}`, `-d${seconds}s`, '--timeout', '10s'],
+    ...[
+      '-s',
+      join(import.meta.dir, 'load.lua'),
+      `${target.url}/v3/${cursor ? 'cursor' : 'pipeline'}`,
+    ],
+    ...[
+      '--',
+      target.token ?? '',
+      bodyOf(work, 'KEY', cursor),
+      String(work.keys),
+      String(work.stride),
+    ],
+  ])
+  let smallest = Number.POSITIVE_INFINITY
+  while (wrk.isAlive && !load.constant) {
+    smallest = Math.min(smallest, await checkedRead(target, work, cursor))
+    await Bun.sleep(CHECK_EVERY_MS)
+  }
+  await wrk.ended
+  const result = JSON.parse(/^RESULT (.*)$/m.exec(wrk.output)?.[1] ?? 'null')
+  // An error inside a 200 would be shorter than any row.
+  if (
+    !result ||
+    result.errors > 0 ||
+    (!load.constant && result.bytes / result.requests < smallest)
+  ) {
+    throw new Error(`Requests failed under load:\n${wrk.output}`)
+  }
+  return {
+    rate: result.requests / (result.us / 1e6),
+    p50Ms: result.p50 / 1000,
+    requests: result.requests,
+  }
+}

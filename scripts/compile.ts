@@ -1,0 +1,56 @@
+import { createRequire } from 'node:module'
+import { join } from 'node:path'
+import type { BunPlugin } from 'bun'
+import { addonTarget } from '../src/replica/reader/load-addon.ts'
+
+export const ROOT: string = join(import.meta.dir, '..')
+
+export interface Platform {
+  target: Bun.Build.CompileTarget
+  /** The path of that platform's libSQL addon. */
+  addon: string
+  /** The path of that platform's Bun. */
+  runtime: string
+}
+
+/** `libsql` computes the addon's name at run time, which hides it from the bundler. */
+function embedAddon(path: string): BunPlugin {
+  const load = `require(${JSON.stringify(path)})`
+  return {
+    name: 'embed the libSQL addon',
+    setup(build) {
+      build.onLoad({ filter: /[\\/]reader[\\/]load-addon\.ts$/ }, () => ({
+        contents: `export const loadAddon = () => ${load}`,
+        loader: 'ts',
+      }))
+      build.onLoad({ filter: /[\\/]node_modules[\\/]libsql[\\/]index\.js$/ }, async (file) => {
+        const source = await Bun.file(file.path).text()
+        const call = '} = requireNative();'
+        if (!source.includes(call)) throw new Error('libsql has changed how it loads its addon')
+        return { contents: source.replace(call, () => `} = ${load};`), loader: 'js' }
+      })
+    },
+  }
+}
+
+/** Compiles the binary, for this machine unless another platform is given. */
+export async function compile(outfile: string, platform?: Platform): Promise<void> {
+  const fromLibsql = createRequire(import.meta.resolve('libsql'))
+  const addon = platform?.addon ?? fromLibsql.resolve(`@libsql/${addonTarget()}`)
+  await Bun.build({
+    entrypoints: [join(ROOT, 'src', 'main.ts')],
+    target: 'bun',
+    format: 'esm',
+    splitting: true,
+    bytecode: true,
+    minify: { syntax: true, whitespace: true },
+    define: { 'process.env.NODE_ENV': '"production"' },
+    plugins: [embedAddon(addon)],
+    compile: {
+      outfile,
+      autoloadDotenv: false,
+      autoloadBunfig: false,
+      ...(platform && { target: platform.target, executablePath: platform.runtime }),
+    },
+  })
+}

@@ -1,0 +1,110 @@
+import { connect, createServer, type Server, type Socket } from 'node:net'
+import { freePort } from './processes.ts'
+
+const REQUEST_LINE = /^(GET|POST) (\S+) HTTP\/1\.1\r\n/
+
+/** What becomes of an HTTP request and its connection. */
+export type Fate =
+  /** It never arrives, and nothing more happens on the connection. */
+  | 'hang'
+  /** It arrives, and the connection is cut when the answer begins. */
+  | 'drop-reply'
+
+/** A TCP relay on loopback that can delay, cut and drop. */
+export class Relay {
+  readonly port = freePort()
+  readonly url = `http://127.0.0.1:${this.port}`
+  /** Added to every round trip. */
+  delayMs: number
+  /** Paths of the HTTP requests that have come in. */
+  requests: string[] = []
+  /** Bytes that have come in from clients. */
+  bytes = 0
+  fate: (path: string) => Fate | undefined = () => undefined
+  readonly #target: number
+  readonly #sockets = new Set<Socket>()
+  #server: Server | undefined
+  #silent = false
+
+  constructor(target: number, delayMs = 0) {
+    this.#target = target
+    this.delayMs = delayMs
+  }
+
+  /** Starts it, or ends a fault. */
+  async open(): Promise<this> {
+    if (this.#silent) this.dropConnections()
+    this.#silent = false
+    this.fate = () => undefined
+    if (this.#server) return this
+    const server = createServer({ noDelay: true }, (client) => this.#relay(client))
+    this.#server = server
+    await new Promise<void>((resolve) => server.listen(this.port, '127.0.0.1', resolve))
+    return this
+  }
+
+  /** Ends every connection and refuses new ones. */
+  cut(): void {
+    this.#server?.close()
+    this.#server = undefined
+    this.dropConnections()
+  }
+
+  /** Takes everything and passes nothing on, as a dead link does. */
+  silence(): void {
+    this.#silent = true
+  }
+
+  dropConnections(): void {
+    for (const socket of this.#sockets) socket.destroy()
+  }
+
+  #relay(client: Socket): void {
+    const server = connect({ port: this.#target, host: '127.0.0.1', noDelay: true })
+    let fate: Fate | undefined
+    const up = this.#delayed(client, server)
+    const down = this.#delayed(server, client)
+    client.on('data', (chunk: Buffer) => {
+      this.bytes += chunk.length
+      const path = REQUEST_LINE.exec(chunk.toString('latin1', 0, 512))?.[2]
+      if (path) this.requests.push(path)
+      if (this.#silent) fate = 'hang'
+      if (path) fate ??= this.fate(path)
+      if (fate !== 'hang') up(chunk)
+    })
+    server.on('data', (chunk: Buffer) => {
+      if (this.#silent) fate = 'hang'
+      if (fate === 'drop-reply') client.destroy()
+      else if (fate !== 'hang') down(chunk)
+    })
+    for (const [socket, onward] of [
+      [client, up],
+      [server, down],
+    ] as const) {
+      this.#sockets.add(socket)
+      socket.on('error', () => {})
+      socket.on('close', () => {
+        this.#sockets.delete(socket)
+        if (socket === client || fate !== 'hang') onward(null)
+      })
+    }
+  }
+
+  /** Passes chunks on in order after half the delay. Null closes. */
+  #delayed(from: Socket, to: Socket): (chunk: Buffer | null) => void {
+    const queue: { due: number; chunk: Buffer | null }[] = []
+    const flush = (): void => {
+      for (let next = queue[0]; next; next = queue[0]) {
+        const wait = next.due - performance.now()
+        if (wait > 0.5) return void setTimeout(flush, wait)
+        queue.shift()
+        if (next.chunk === null) to.end()
+        else if (!to.write(next.chunk)) from.pause()
+      }
+    }
+    to.on('drain', () => from.resume())
+    return (chunk) => {
+      if (queue.push({ due: performance.now() + this.delayMs / 2, chunk }) === 1) flush()
+    }
+  }
+}

@@ -1,0 +1,17 @@
+/** Installs a program with the system's package manager if it is missing. Says whether it is there. */
+export function ensureInstalled(program: string, apt: string, brew: string): boolean {
+  if (Bun.which(program)) return true
+  const sudo = process.getuid?.() === 0 ? [] : ['sudo', '-n']
+  const aptGet = [...sudo, 'env', 'DEBIAN_FRONTEND=noninteractive', 'apt-get', '-qq']
+  const commands = Bun.which('apt-get')
+    ? [
+        [...aptGet, 'update'],
+        [...aptGet, 'install', '-y', '--no-install-recommends', apt],
+      ]
+    : [['brew', 'install', brew]]
+  console.error(`Installing ${program}`)
+  for (const command of commands) {
+    if (Bun.which(command[0] ?? '')) Bun.spawnSync(command, { stdio: ['ignore', 'ignore', 2] })
+  }
+  return Bun.which(program) !== null
+}

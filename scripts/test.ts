@@ -1,0 +1,46 @@
+import { join } from 'node:path'
+import { messageOf } from '../src/errors.ts'
+import { compile, ROOT } from './compile.ts'
+import { tempFolder } from './rig/processes.ts'
+import { ensureRedis } from './rig/redis.ts'
+import { sqldBinary } from './rig/sqld.ts'
+
+/** `npm test`: installs what the tests need, compiles the binary once, and runs them all. */
+
+const TEST_TIMEOUT_MS = 60_000
+
+try {
+  ensureRedis()
+  sqldBinary()
+} catch (error) {
+  console.error(messageOf(error))
+  process.exit(1)
+}
+const scratch = tempFolder()
+const binary = join(scratch, 'nearside')
+const report = join(scratch, 'report.xml')
+await compile(binary)
+
+const options = [`--timeout=${TEST_TIMEOUT_MS}`, '--reporter=junit', `--reporter-outfile=${report}`]
+// Most tests wait on other processes, so more files than cores can run at once.
+const parallel = `--parallel=${navigator.hardwareConcurrency + 1}`
+const { exitCode } = Bun.spawnSync(
+  [process.execPath, 'test', parallel, ...options, ...process.argv.slice(2)],
+  {
+    cwd: ROOT,
+    env: { ...process.env, NEARSIDE_TEST_BINARY: binary },
+    stdio: ['ignore', 'inherit', 'inherit'],
+  },
+)
+
+const totals =
+  /<testsuites[^>]*>/.exec(
+    await Bun.file(report)
+      .text()
+      .catch(() => ''),
+  )?.[0] ?? ''
+const count = (name: string): number =>
+  Number(new RegExp(` ${name}="(\\d+)"`).exec(totals)?.[1] ?? 0)
+const failed = count('failures') || (exitCode === 0 ? 0 : 1)
+console.log(`${count('tests') - count('failures') - count('skipped')} passed, ${failed} failed`)
+process.exit(failed === 0 ? 0 : 1)

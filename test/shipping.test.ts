@@ -1,0 +1,124 @@
+import { expect, test } from 'bun:test'
+import { cpSync, existsSync, mkdirSync, readFileSync } from 'node:fs'
+import { dirname, join } from 'node:path'
+import { ROOT } from '../scripts/compile.ts'
+import { query, run } from './support/hrana.ts'
+import { freePort, isRunning, Rig, Running, tempFolder, until } from './support/rig.ts'
+
+const rig = new Rig('each')
+const INSTALL_MS = 240_000
+
+async function sh(command, cwd, env = {}) {
+  const shell = new Running(['sh', '-c', command], { cwd, env: { ...process.env, ...env } })
+  if ((await shell.ended) !== 0) throw new Error(`${command}:\n${shell.output}`)
+  return shell.output
+}
+
+/** The project's own files, as a fresh clone has them. */
+async function freshCopy() {
+  const copy = tempFolder()
+  const listed = await sh('git ls-files --cached --others --exclude-standard', ROOT)
+  for (const file of listed
+    .trim()
+    .split('\n')
+    .filter((each) => existsSync(join(ROOT, each)))) {
+    cpSync(join(ROOT, file), join(copy, file))
+  }
+  return copy
+}
+
+async function expectToServe(command) {
+  const node = rig.newNode(await rig.sqld(), {}, command)
+  // A project's own settings for Bun are none of Nearside's business.
+  await Bun.write(join(node.folder, 'bunfig.toml'), 'preload = ["./missing.ts"]')
+  await (await node.start()).ready()
+  await run(node, 'CREATE TABLE t AS SELECT 42')
+  expect(await query(node, 'SELECT * FROM t')).toMatchObject({ value: 42, route: 'local' })
+  expect(await node.stop()).toBe(0)
+}
+
+test.each([
+  ['an npm pack tarball', async (copy) => join(copy, (await sh('npm pack --silent', copy)).trim())],
+  [
+    'a git URL',
+    async (copy) => {
+      await sh(
+        'git init -q && git add . && git -c user.name=test -c user.email=test@localhost commit -qm copy',
+        copy,
+      )
+      return `git+file://${copy}`
+    },
+  ],
+])(
+  'installed from %s, nearside serves',
+  async (_, source) => {
+    const project = tempFolder()
+    await Bun.write(join(project, 'package.json'), '{}')
+    await sh(
+      `npm install --no-audit --no-fund --prefer-offline ${await source(await freshCopy())}`,
+      project,
+    )
+    await expectToServe([join(project, 'node_modules', '.bin', 'nearside')])
+  },
+  INSTALL_MS,
+)
+
+test(
+  "the Dockerfile's build stage makes a binary that serves",
+  async () => {
+    const [context, stage] = [await freshCopy(), tempFolder()]
+    const [, build, image] = readFileSync(join(ROOT, 'Dockerfile'), 'utf8').split(/^FROM /m)
+    expect(build).toStartWith(`oven/bun:${Bun.version} `)
+    const tools = tempFolder()
+    await sh(`ln -s "${process.execPath}" bun`, tools)
+    for (const [, verb, rest] of build.matchAll(/^(COPY|RUN) (.*)$/gm)) {
+      if (verb === 'RUN') await sh(rest, stage, { PATH: `${tools}:${process.env.PATH}` })
+      for (const source of verb === 'COPY' ? rest.split(' ').slice(0, -1) : []) {
+        mkdirSync(dirname(join(stage, source)), { recursive: true })
+        cpSync(join(context, source), join(stage, source), { recursive: true })
+      }
+    }
+    const copied = [...image.matchAll(/^COPY .*\/src\/(\S+) /gm)].map(([, path]) =>
+      join(stage, path),
+    )
+    expect(copied.map((path) => existsSync(path))).toEqual([true, true])
+    await expectToServe([copied[0]])
+  },
+  INSTALL_MS,
+)
+
+test(
+  'npm start in a fresh clone serves sample data, and Ctrl-C ends everything',
+  async () => {
+    const port = freePort()
+    const env = { ...process.env, PORT: String(port), PROXY_AUTH_TOKEN: 'demo-token' }
+    // Its own process group, as at a terminal.
+    const npm = Bun.spawn(['npm', 'start'], {
+      cwd: await freshCopy(),
+      env,
+      detached: true,
+      stdout: 'pipe',
+      stderr: 'ignore',
+    })
+    const group = async () =>
+      (await sh('ps -A -o pid=,pgid=', ROOT))
+        .split('\n')
+        .map((line) => line.trim().split(/\s+/).map(Number))
+        .filter(([pid, pgid]) => pgid === npm.pid && isRunning(pid))
+    rig.defer(async () => (await group()).length > 0 && process.kill(-npm.pid, 'SIGKILL'))
+    let output = ''
+    for await (const chunk of npm.stdout.values({ preventCancel: true })) {
+      output += Buffer.from(chunk)
+      if (output.includes('Ctrl-C')) break
+    }
+    const answer = await sh(/curl .*/.exec(output)?.[0] ?? `echo ${Bun.$.escape(output)}`, ROOT)
+    expect(answer).toContain('Nairobi')
+    expect(answer.toLowerCase()).toContain('x-nearside-route: local')
+    expect(output).toContain(`http://127.0.0.1:${port}`)
+    expect(output).toContain('demo-token')
+    expect((await group()).length).toBeGreaterThan(4)
+    process.kill(-npm.pid, 'SIGINT')
+    await until('every process to end', async () => (await group()).length === 0)
+  },
+  INSTALL_MS,
+)

@@ -1,0 +1,5 @@
+import { afterAll, setDefaultTimeout } from 'bun:test'
+import { cleanUp } from '../../scripts/rig/processes.ts'
+
+setDefaultTimeout(60_000)
+afterAll(cleanUp)

@@ -52,6 +52,7 @@ const variables = z.object({
   NEARSIDE_MAX_RESPONSE_BYTES: wholeNumber(1024, 512 * MIB).default(16 * MIB),
   NEARSIDE_MAX_STEPS: wholeNumber(1, 10_000_000).default(100_000),
   NEARSIDE_MAX_CONDITION_DEPTH: wholeNumber(1, 500).default(64),
+  NEARSIDE_MAX_STREAMS: wholeNumber(1, 100_000).default(1000),
   NEARSIDE_MAX_STORED_SQL: wholeNumber(1, 100_000).default(1000),
   NEARSIDE_MAX_STORED_SQL_BYTES: wholeNumber(1024, 512 * MIB).default(4 * MIB),
   NEARSIDE_MAX_QUEUED_READS: wholeNumber(1, 1_000_000).default(10_000),
@@ -68,6 +69,7 @@ export interface Limits {
   steps: number
   conditionDepth: number
   queuedReads: number
+  streams: number
   storedSql: { count: number; chars: number }
 }
 
@@ -152,6 +154,7 @@ function arrange(given: z.output<typeof variables>): Settings {
       steps: given.NEARSIDE_MAX_STEPS,
       conditionDepth: given.NEARSIDE_MAX_CONDITION_DEPTH,
       queuedReads: given.NEARSIDE_MAX_QUEUED_READS,
+      streams: given.NEARSIDE_MAX_STREAMS,
       storedSql: {
         count: given.NEARSIDE_MAX_STORED_SQL,
         chars: given.NEARSIDE_MAX_STORED_SQL_BYTES,

@@ -1,6 +1,14 @@
 import { z } from 'zod'
 import { messageOf, ProtocolError } from '../errors.ts'
-import type { Batch, Condition, PipelineBody, Stmt, Value } from './types.ts'
+import type {
+  Batch,
+  ClientMessage,
+  Condition,
+  CursorBody,
+  PipelineBody,
+  Stmt,
+  Value,
+} from './types.ts'
 
 const MAX_INTEGER = 2n ** 63n - 1n
 const UTF8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true })
@@ -24,7 +32,7 @@ export const text: z.ZodType<string> = z
   .string()
   .refine((value) => value.isWellFormed(), 'holds half of a surrogate pair')
 
-const value: z.ZodType<Value> = z.discriminatedUnion('type', [
+export const value: z.ZodType<Value> = z.discriminatedUnion('type', [
   z.object({ type: z.literal('null') }),
   z.object({
     type: z.literal('integer'),
@@ -63,7 +71,7 @@ export const batch: z.ZodType<Batch> = z.object({
 })
 
 /** The requests that HTTP and WebSocket share. */
-export const requests = {
+const requests = {
   execute: z.object({ type: z.literal('execute'), stmt, ...positioned }),
   batch: z.object({ type: z.literal('batch'), batch }),
   sequence: z.object({ type: z.literal('sequence'), ...sqlSource, ...positioned }),
@@ -83,16 +91,46 @@ export const pipelineBody: z.ZodType<PipelineBody> = z.object({
   ),
 })
 
+export const cursorBody: z.ZodType<CursorBody> = z.object({ baton: z.string().nullish(), batch })
+
+const onStream = { stream_id: z.int32() }
+const onCursor = { cursor_id: z.int32() }
+
+export const clientMessage: z.ZodType<ClientMessage> = z.discriminatedUnion('type', [
+  z.object({ type: z.literal('hello'), jwt: z.string().nullish() }),
+  z.object({
+    type: z.literal('request'),
+    request_id: z.int32(),
+    request: z.discriminatedUnion('type', [
+      z.object({ type: z.literal(['open_stream', 'close_stream']), ...onStream }),
+      requests.execute.extend(onStream),
+      requests.batch.extend(onStream),
+      requests.sequence.extend(onStream),
+      requests.describe.extend(onStream),
+      requests.getAutocommit.extend(onStream),
+      requests.storeSql,
+      requests.closeSql,
+      z.object({ type: z.literal('open_cursor'), ...onStream, ...onCursor, batch }),
+      z.object({ type: z.literal('close_cursor'), ...onCursor }),
+      z.object({ type: z.literal('fetch_cursor'), ...onCursor, max_count: z.uint32() }),
+    ]),
+  }),
+])
+
 export function undecodable(cause: string): ProtocolError {
   return new ProtocolError(`Cannot decode the request: ${cause}`, 'UNDECODABLE')
 }
 
+export function utf8(bytes: Uint8Array): string {
+  return UTF8.decode(bytes)
+}
+
 export function parseJson(
-  source: string | ArrayBuffer | Uint8Array,
+  source: string | Uint8Array,
   reviver?: Parameters<typeof JSON.parse>[1],
 ): unknown {
   try {
-    return JSON.parse(typeof source === 'string' ? source : UTF8.decode(source), reviver)
+    return JSON.parse(typeof source === 'string' ? source : utf8(source), reviver)
   } catch (error) {
     throw undecodable(`it is not JSON in UTF-8 (${messageOf(error)})`)
   }

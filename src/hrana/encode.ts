@@ -1,10 +1,15 @@
+import { NearsideError } from '../errors.ts'
 import type { HranaError, StreamResult } from './types.ts'
 
 const rawJson = (JSON as unknown as { rawJSON(text: string): unknown }).rawJSON
 
-/** A float as sqld spells it: with a point or an exponent, its sign kept, and null if infinite. */
+/** JSON has no infinity, and sqld writes null. The space keeps the sign for the protobuf encoder. */
+export const INFINITY_JSON = { positive: ' null', negative: 'null ' } as const
+
+/** A float as sqld spells it: with a point or an exponent, and with its sign. */
 export function floatJson(value: number): string {
-  if (!Number.isInteger(value)) return Number.isFinite(value) ? String(value) : 'null'
+  if (!Number.isFinite(value)) return value > 0 ? INFINITY_JSON.positive : INFINITY_JSON.negative
+  if (!Number.isInteger(value)) return String(value)
   if (Math.abs(value) >= 1e16) return value.toExponential()
   return Object.is(value, -0) ? '-0.0' : `${value}.0`
 }
@@ -13,9 +18,15 @@ export function floatJson(value: number): string {
 export function messageJson(message: unknown): string {
   const plain = JSON.stringify(message)
   if (!plain.includes('"type":"float"')) return plain
-  return JSON.stringify(message, (key, value) =>
-    key === 'value' && typeof value === 'number' ? rawJson(floatJson(value)) : value,
-  )
+  return JSON.stringify(message, (key, value) => {
+    if (key !== 'value' || typeof value !== 'number') return value
+    if (Number.isFinite(value)) return rawJson(floatJson(value))
+    throw new NearsideError(
+      'ARGS_INVALID',
+      400,
+      'An infinite argument cannot be sent to the origin',
+    )
+  })
 }
 
 export function emptyResponse(type: string): string {

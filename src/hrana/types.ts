@@ -46,20 +46,38 @@ export interface Batch extends Positioned {
   steps: { condition?: Condition | null; stmt: Stmt }[]
 }
 
-export type StreamRequest =
-  | { type: 'close' }
+export type DatabaseRequest =
   | ({ type: 'execute'; stmt: Stmt } & Positioned)
   | { type: 'batch'; batch: Batch }
-  | ({ type: 'sequence' } & SqlSource & Positioned)
-  | ({ type: 'describe' } & SqlSource & Positioned)
-  | { type: 'store_sql'; sql_id: number; sql: string }
-  | { type: 'close_sql'; sql_id: number }
+  | ({ type: 'sequence' | 'describe' } & SqlSource & Positioned)
   | { type: 'get_autocommit' }
+
+export type StoreRequest =
+  { type: 'store_sql'; sql_id: number; sql: string } | { type: 'close_sql'; sql_id: number }
+
+export type StreamRequest = DatabaseRequest | StoreRequest | { type: 'close' }
 
 export interface PipelineBody {
   baton?: string | null
   requests: StreamRequest[]
 }
+
+export interface CursorBody {
+  baton?: string | null
+  batch: Batch
+}
+
+export type SocketRequest =
+  | StoreRequest
+  | (DatabaseRequest & { stream_id: number })
+  | { type: 'open_stream' | 'close_stream'; stream_id: number }
+  | { type: 'open_cursor'; stream_id: number; cursor_id: number; batch: Batch }
+  | { type: 'close_cursor'; cursor_id: number }
+  | { type: 'fetch_cursor'; cursor_id: number; max_count: number }
+
+export type ClientMessage =
+  | { type: 'hello'; jwt?: string | null }
+  | { type: 'request'; request_id: number; request: SocketRequest }
 
 /** A statement whose stored SQL has been looked up. */
 export interface InlineStmt {

@@ -12,6 +12,8 @@ export interface OriginStream {
 export interface Intent {
   /** Whether the request may commit something. If so it is never cut short for the caller's sake. */
   writes: boolean
+  /** It carries what the caller sent as several requests. */
+  merged?: boolean
   abandoned(): boolean
 }
 
@@ -38,12 +40,16 @@ export class Exchange {
     const body = messageJson({ baton: stream?.baton ?? null, ...message })
     const init = { method: 'POST', body, headers: { 'content-type': 'application/json' } }
     const response = await this.send(path, init, stream?.url, body.length)
-    if (response.status === 200) return
-    const text = await this.text(LONGEST_ERROR).catch(() => '')
-    throw statusFailure(response.status, text, { ...this.#intent, hadBaton: stream !== undefined })
+    if (response.status !== 200) await this.expectOk(response, stream !== undefined)
   }
 
-  /** The response's body must be taken through `next` or `text`. */
+  async expectOk({ status }: Response, hadBaton: boolean): Promise<void> {
+    if (status === 200) return
+    const body = await this.bytes(LONGEST_ERROR).catch(() => '')
+    throw statusFailure(status, body.toString(), { writes: this.#intent.writes, hadBaton })
+  }
+
+  /** The response's body must be taken through `next` or `bytes`. */
   async send(path: string, init: RequestInit, base?: string, size = 0): Promise<Response> {
     const origin = this.#origin
     // Finding out first turns an unknown outcome into a known one.
@@ -61,7 +67,7 @@ export class Exchange {
     return value
   }
 
-  async text(mostBytes: number): Promise<string> {
+  async bytes(mostBytes: number): Promise<Buffer> {
     const chunks: Uint8Array[] = []
     let size = 0
     for (let chunk = await this.next(); chunk; chunk = await this.next()) {
@@ -69,7 +75,7 @@ export class Exchange {
       if (size > mostBytes) throw this.tooLarge()
       chunks.push(chunk)
     }
-    return Buffer.concat(chunks).toString()
+    return Buffer.concat(chunks)
   }
 
   cancel(): void {

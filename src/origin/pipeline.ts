@@ -17,7 +17,7 @@ export interface Reply {
   results: OriginResult[]
 }
 
-/** The origin has its own limit on results, and JSON is larger than what that limit counts. */
+/** Room for the result of a write, which is not ours to refuse, and for merged requests. */
 const HEADROOM = 4
 
 export async function sendPipeline(
@@ -28,8 +28,9 @@ export async function sendPipeline(
 ): Promise<Reply> {
   const exchange = new Exchange(origin, intent)
   await exchange.post('/v3/pipeline', stream, { requests })
-  const text = await exchange.text(origin.limits.responseBytes * (intent.writes ? HEADROOM : 1))
-  const body = parseObject(text)
+  const roomy = intent.writes || intent.merged
+  const bytes = await exchange.bytes(origin.limits.responseBytes * (roomy ? HEADROOM : 1))
+  const body = parseObject(bytes.toString())
   const { results } = body ?? {}
   const whole = Array.isArray(results) && results.length === requests.length
   if (!body || !whole || !results.every(isResult)) throw exchange.garbled()

@@ -81,6 +81,12 @@ export class Replica {
     return this.#usable ? Math.max(Date.now() - this.#store.manifest.syncedAt, 0) / 1000 : undefined
   }
 
+  /** The origin's sync protocol and the replica's generation, once known. */
+  get lineage(): { protocol: 1 | 2 | null; generation: number | undefined } {
+    const { protocol, anchor } = this.#store.manifest
+    return { protocol, generation: anchor?.generation }
+  }
+
   /** With `not-synced` the replica may still be read if the origin does not answer. */
   get obstacle(): Obstacle | undefined {
     if (!this.#usable || this.#checking) return 'no-replica'

@@ -3,9 +3,10 @@ import { cors } from 'hono/cors'
 import { NearsideError } from '../errors.ts'
 import { VERSION } from '../version.ts'
 import { databaseRoute } from './call.ts'
+import { DATABASE_ROUTES } from './database-routes.ts'
 import type { Env, Parts } from './parts.ts'
-import { pipelineHandler } from './pipeline.ts'
 import { errorReply, jsonReply, type Reply, toResponse } from './responses.ts'
+import { upgrade } from './socket/upgrade.ts'
 
 const PREFLIGHT_CACHE_SECONDS = 7200
 
@@ -29,10 +30,12 @@ export function createApp(parts: Parts): Hono<Env> {
     jsonReply({ version: VERSION, protocol: 'hrana3', region: settings.region }),
   )
 
-  for (const version of [2, 3] as const) {
-    open(`/v${version}`, () => ({ type: 'text/plain', body: `Hrana ${version} over HTTP` }))
-    app.post(`/v${version}/pipeline`, databaseRoute(parts, pipelineHandler(version)))
+  for (const name of ['v1', 'v2', 'v3', 'v3-protobuf']) {
+    open(`/${name}`, () => ({ type: 'text/plain', body: `Hrana over HTTP, ${name}` }))
   }
+  app.get('/', (c) => upgrade(parts, c))
+  for (const [method, path, handler] of DATABASE_ROUTES)
+    app.on(method, path, databaseRoute(parts, handler))
 
   app.notFound((c) => {
     const message = `There is no route ${c.req.method} ${c.req.path.slice(0, 200)}`

@@ -16,7 +16,7 @@ export interface Call {
   body(): Promise<Uint8Array>
 }
 
-export type CallHandler = (call: Call) => Promise<Reply>
+export type CallHandler = (call: Call, c: RouteContext) => Promise<Reply>
 
 /** sqld takes either header. A scheme other than Bearer counts as a wrong token. */
 export function bearerToken(headers: Headers): string | undefined {
@@ -29,6 +29,18 @@ export function isStrong(headers: Headers): boolean {
   if (!consistency) return false
   if (consistency.toLowerCase() === 'strong') return true
   throw new ProtocolError('x-nearside-consistency must be "strong" or left out', 'HEADER_INVALID')
+}
+
+export function logRequest(
+  { settings, log }: Parts,
+  path: string,
+  status: number,
+  visit: Visit | undefined,
+  began: number,
+): void {
+  if (settings.quiet) return
+  const ms = Math.round((performance.now() - began) * 100) / 100
+  log.info({ path, status, route: visit?.route, reason: visit?.reason, ms }, 'request')
 }
 
 /**
@@ -51,7 +63,7 @@ export function databaseRoute(
       const abandoned = (): boolean => request.signal.aborted
       visit = { strong: isStrong(request.headers), bookmark, abandoned, route: 'local' }
       const body = (): Promise<Uint8Array> => readBody(request, settings.limits.bodyBytes)
-      reply = await handler({ parts, request, caller, database, visit, body })
+      reply = await handler({ parts, request, caller, database, visit, body }, c)
     } catch (error) {
       reply = errorReply(error, log)
     }
@@ -65,14 +77,7 @@ export function databaseRoute(
       headers['x-nearside-bookmark'] = visit.bookmark ?? bookmarks.position
       if (age !== undefined) headers['x-nearside-age'] = age.toFixed(3)
     }
-    if (!settings.quiet) {
-      const { status = 200 } = reply
-      const ms = Math.round((performance.now() - began) * 100) / 100
-      log.info(
-        { path: c.req.path, status, route: visit?.route, reason: visit?.reason, ms },
-        'request',
-      )
-    }
+    logRequest(parts, c.req.path, reply.status ?? 200, visit, began)
     return toResponse({ ...reply, headers })
   }
 }

@@ -3,6 +3,9 @@ import type { Settings } from '../config/settings.ts'
 import { codeOf, messageOf, UsageError } from '../errors.ts'
 import { createApp } from './app.ts'
 import type { Parts } from './parts.ts'
+import { Close, type SocketSession } from './socket/session.ts'
+
+const MEBIBYTE = 1024 * 1024
 
 export interface Listener {
   readonly port: number
@@ -13,10 +16,11 @@ export interface Listener {
 }
 
 /** Takes the port, so that a node which cannot have it fails before it touches anything else. */
-export function listen({ host, port }: Settings): Listener {
-  let answer: (request: Request, server: Server<unknown>) => Response | Promise<Response> = () =>
-    new Response(null, { status: 503 })
-  let server: Server<unknown>
+export function listen({ host, port, limits }: Settings): Listener {
+  let answer: (request: Request, server: Server<SocketSession>) => Response | Promise<Response> =
+    () => new Response(null, { status: 503 })
+  const sessions = new Set<SocketSession>()
+  let server: Server<SocketSession>
   try {
     server = Bun.serve({
       hostname: host,
@@ -28,6 +32,22 @@ export function listen({ host, port }: Settings): Listener {
       // `readBody` enforces the limit, with a message that clients show.
       maxRequestBodySize: Number.MAX_SAFE_INTEGER,
       fetch: (request, from) => answer(request, from),
+      websocket: {
+        // A message a little over the limit gets a close code. One far over it is never taken in.
+        maxPayloadLength: 2 * limits.bodyBytes + MEBIBYTE,
+        backpressureLimit: Math.min(8 * limits.responseBytes + 16 * MEBIBYTE, 2 ** 31 - 1),
+        closeOnBackpressureLimit: true,
+        open(socket) {
+          sessions.add(socket.data)
+          socket.data.opened(socket)
+        },
+        message: ({ data }, frame) => data.received(frame),
+        drain: ({ data }) => data.drained(),
+        close({ data }) {
+          sessions.delete(data)
+          data.closed()
+        },
+      },
     })
   } catch (error) {
     throw new UsageError(
@@ -44,7 +64,12 @@ export function listen({ host, port }: Settings): Listener {
     async close(limitMs) {
       const deadline = performance.now() + limitMs
       server.stop()
-      while (server.pendingRequests > 0 && performance.now() < deadline) await Bun.sleep(10)
+      do {
+        for (const session of sessions) {
+          if (session.isIdle) session.close(Close.goingAway, 'The node is stopping')
+        }
+        await Bun.sleep(10)
+      } while (server.pendingRequests + sessions.size > 0 && performance.now() < deadline)
     },
   }
 }

@@ -5,6 +5,7 @@ import type { Settings } from '../config/settings.ts'
 import type { Database } from '../database/database.ts'
 import type { Log } from '../observe/log.ts'
 import type { Batons } from '../stream/baton.ts'
+import type { SocketSession } from './socket/session.ts'
 
 /** What the routes work with. */
 export interface Parts {
@@ -15,5 +16,5 @@ export interface Parts {
   database: Database
 }
 
-export type Env = { Bindings: Server<unknown> }
+export type Env = { Bindings: Server<SocketSession> }
 export type RouteContext = Context<Env>

@@ -4,8 +4,8 @@ import type { InlineStep } from '../hrana/types.ts'
 import { OriginCursor, type OriginEntry } from '../origin/cursor.ts'
 import { networkFailure } from '../origin/failures.ts'
 import { releaseStream } from '../origin/pipeline.ts'
-import type { Entries, MoreEntries } from './entries.ts'
-import { effectsOf, type Planned } from './plan.ts'
+import { type Entries, type MoreEntries, withIdleLimit } from './entries.ts'
+import { effectsOf, type PlannedCursor } from './plan.ts'
 import type { StreamState } from './state.ts'
 import { ownStatement, Trip } from './trip.ts'
 import type { Backend, Visit } from './visit.ts'
@@ -17,10 +17,10 @@ const HELD_CHARS = 1024 * 1024
 export async function forwardCursor(
   backend: Backend,
   state: StreamState,
-  planned: Planned,
-  steps: InlineStep[],
+  planned: PlannedCursor,
   visit: Visit,
 ): Promise<Entries> {
+  const { steps } = planned
   const trip = new Trip(backend, state, effectsOf([planned]), visit)
   const added: InlineStep[] = [
     { condition: { type: 'is_autocommit' }, stmt: ownStatement('SELECT 1') },
@@ -37,7 +37,7 @@ export async function forwardCursor(
   while (!forwarded.ended && first.length < HELD_CHARS) first += await forwarded.take()
   if (forwarded.ended) return { first }
   forwarded.beginStreaming()
-  return { first, rest: forwarded }
+  return { first, rest: withIdleLimit(forwarded, backend.origin.limits.queryMs) }
 }
 
 class ForwardedCursor implements MoreEntries {

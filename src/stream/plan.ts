@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import type { SqlRequest } from '../hrana/types.ts'
+import type { InlineStep, SqlRequest } from '../hrana/types.ts'
 import { classify, mayWrite, opensTransaction, type Statement } from '../sql/classify.ts'
 import { Trait } from '../sql/traits.ts'
 
@@ -45,6 +45,14 @@ export function plan(requests: SqlRequest[]): Planned[] {
         : classOf(request.type === 'execute' ? request.stmt.sql : request.sql)
     return { request, statements, local: statements.every(({ local }) => local) }
   })
+}
+
+export interface PlannedCursor extends Planned {
+  readonly steps: InlineStep[]
+}
+
+export function planCursor(steps: InlineStep[]): PlannedCursor {
+  return { ...(plan([{ type: 'batch', batch: { steps } }])[0] as Planned), steps }
 }
 
 /** A describe only prepares, but many PRAGMAs act while they are being prepared. */

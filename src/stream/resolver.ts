@@ -3,18 +3,16 @@ import { NearsideError, ProtocolError } from '../errors.ts'
 import type {
   Batch,
   Condition,
+  DatabaseRequest,
   InlineStep,
   InlineStmt,
   Positioned,
   SqlRequest,
   SqlSource,
   Stmt,
-  StreamRequest,
   Version,
 } from '../hrana/types.ts'
 import type { StoredSql } from './stored-sql.ts'
-
-export type DatabaseRequest = Exclude<StreamRequest, { type: 'close' | 'store_sql' | 'close_sql' }>
 
 export function requireVersion(version: Version, least: Version, what: string): void {
   if (version >= least) return

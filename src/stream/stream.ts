@@ -1,6 +1,6 @@
 import { NearsideError, toHranaError } from '../errors.ts'
 import { autocommitResponse, errorEntry } from '../hrana/encode.ts'
-import type { InlineStep, StreamResult } from '../hrana/types.ts'
+import type { StreamResult } from '../hrana/types.ts'
 import { OriginUnavailable } from '../origin/failures.ts'
 import { releaseStream } from '../origin/pipeline.ts'
 import type { Task } from '../replica/messages.ts'
@@ -9,7 +9,7 @@ import type { Entries } from './entries.ts'
 import { forward } from './forward.ts'
 import { forwardCursor } from './forward-cursor.ts'
 import { localEntries } from './local-cursor.ts'
-import { altersStream, effectsOf, localPrefix, type Planned } from './plan.ts'
+import { altersStream, effectsOf, localPrefix, type Planned, type PlannedCursor } from './plan.ts'
 import { isBound, type StreamState } from './state.ts'
 import type { Backend, Visit } from './visit.ts'
 
@@ -39,10 +39,10 @@ export class Stream {
     }
   }
 
-  /** `planned` is the batch of these steps. */
-  async cursor(planned: Planned, steps: InlineStep[], visit: Visit): Promise<Entries> {
+  async cursor(planned: PlannedCursor, visit: Visit): Promise<Entries> {
+    const { steps } = planned
     const toOrigin = (): Promise<Entries> =>
-      forwardCursor(this.#backend, this.state, planned, steps, visit)
+      forwardCursor(this.#backend, this.state, planned, visit)
     try {
       if (this.#prefix([planned], visit) === 0) return await toOrigin()
       const local = await this.#read({ kind: 'cursor', steps }, visit, toOrigin)

@@ -39,7 +39,11 @@ export class Trip {
     this.effects = effects
     this.#wasDirty = state.dirty === true
     const commits = effects.commits && (effects.writes || this.#wasDirty)
-    this.intent = { writes: effects.writes || commits, abandoned: () => visit.abandoned() }
+    this.intent = {
+      writes: effects.writes || commits,
+      merged: visit.merged,
+      abandoned: () => visit.abandoned(),
+    }
     const bare = effects.writes && !state.inTransaction && !effects.opens
     this.#ticket = backend.replica.coverage.begin(commits || bare)
   }

@@ -20,6 +20,8 @@ export interface Visit {
   bookmark: string | undefined
   /** Hrana's `replication_index`. */
   index?: number
+  /** It carries what the caller sent as several requests. */
+  merged?: boolean
   abandoned(): boolean
   route: Route
   /** Why it went to the origin. */

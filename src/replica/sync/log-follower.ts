@@ -38,7 +38,7 @@ export class LogFollower implements Follower {
   async handle(request: Request, path: string): Promise<Response> {
     if (!path.startsWith(SERVICE)) return new Response(null, { status: 404 })
     const call = path.slice(SERVICE.length)
-    const headers = passedHeaders(request.headers)
+    const headers = new Headers(passedHeaders(request.headers))
     const response = await this.#call(call, headers, await request.bytes())
     const init = { headers: passedHeaders(response.headers) }
     const status = response.headers.get('grpc-status') ?? '0'
@@ -124,6 +124,7 @@ export class LogFollower implements Follower {
   }
 }
 
-function passedHeaders(headers: Headers): Headers {
-  return new Headers([...headers].filter(([name]) => PASSED_HEADERS.test(name)))
+/** The headers that either sync protocol needs, and no credential. */
+export function passedHeaders(headers: Headers): Record<string, string> {
+  return Object.fromEntries([...headers].filter(([name]) => PASSED_HEADERS.test(name)))
 }

@@ -1,0 +1,132 @@
+import { messageOf, NearsideError, ProtocolError } from '../../errors.ts'
+import { undecodable, utf8 } from '../decode.ts'
+import type {
+  Batch,
+  ClientMessage,
+  Condition,
+  CursorBody,
+  PipelineBody,
+  SocketRequest,
+  Stmt,
+  StreamRequest,
+  Value,
+} from '../types.ts'
+import { type MessageName, messageType } from './schema.ts'
+
+/** A decoded message. The schema has fixed each field's type, and only set fields are present. */
+type Fields = Record<string, unknown>
+
+const list = (field: unknown): Fields[] => (field as Fields[] | undefined) ?? []
+const nested = (field: unknown): Fields => (field as Fields | undefined) ?? {}
+const text = (field: unknown): string | undefined => (field ? utf8(field as Uint8Array) : undefined)
+const number = (field: unknown): number => (field as number | undefined) ?? 0
+
+function decodeWith<T>(name: MessageName, bytes: Uint8Array, convert: (message: Fields) => T): T {
+  try {
+    const type = messageType(name)
+    return convert(type.toObject(type.decode(bytes), { longs: String }))
+  } catch (error) {
+    if (error instanceof NearsideError) throw error
+    throw undecodable(`it is not Hrana in protobuf (${messageOf(error)})`)
+  }
+}
+
+/** The member of a `oneof` that is set. */
+function chosen(message: Fields, what: string): [string, unknown] {
+  const member = Object.entries(message).findLast(([name]) => name !== 'request_id')
+  if (!member) throw new ProtocolError(`${what} type not recognized`)
+  return member
+}
+
+function value(message: Fields): Value {
+  const [type, content] = chosen(message, 'Value')
+  if (type === 'integer') return { type, value: content as string }
+  if (type === 'text') return { type, value: text(content) ?? '' }
+  if (type === 'blob')
+    return { type, base64: Buffer.from(content as Uint8Array).toString('base64') }
+  // SQLite stores NaN as NULL.
+  return type === 'float' && !Number.isNaN(content)
+    ? { type, value: content as number }
+    : { type: 'null' }
+}
+
+function source(message: Fields): Pick<Stmt, 'sql' | 'sql_id' | 'replication_index'> {
+  return {
+    sql: text(message.sql),
+    sql_id: message.sql_id as number | undefined,
+    replication_index: message.replication_index as string | undefined,
+  }
+}
+
+function stmt(message: Fields): Stmt {
+  return {
+    ...source(message),
+    args: list(message.args).map(value),
+    named_args: list(message.named_args).map((arg) => ({
+      name: text(arg.name) ?? '',
+      value: value(nested(arg.value)),
+    })),
+    want_rows: message.want_rows as boolean | undefined,
+  }
+}
+
+function condition(message: Fields): Condition {
+  const [type, content] = chosen(message, 'BatchCond')
+  if (type === 'ok' || type === 'error') return { type, step: number(content) }
+  if (type === 'not') return { type, cond: condition(nested(content)) }
+  if (type === 'and' || type === 'or')
+    return { type, conds: list(nested(content).conds).map(condition) }
+  return { type: 'is_autocommit' }
+}
+
+function batch(message: Fields): Batch {
+  const steps = list(message.steps).map((step) => ({
+    condition: step.condition ? condition(nested(step.condition)) : null,
+    stmt: stmt(nested(step.stmt)),
+  }))
+  return { steps, replication_index: message.replication_index as string | undefined }
+}
+
+/** Gives every request all the fields that any has. Each is read only for those of its type. */
+function request(message: Fields, what: string): StreamRequest | SocketRequest {
+  const [type, content] = chosen(message, what)
+  const fields = nested(content)
+  const stores = type === 'store_sql' || type === 'close_sql'
+  return {
+    type,
+    ...source(fields),
+    ...(stores && { sql_id: number(fields.sql_id), sql: text(fields.sql) ?? '' }),
+    stream_id: number(fields.stream_id),
+    cursor_id: number(fields.cursor_id),
+    max_count: number(fields.max_count),
+    stmt: stmt(nested(fields.stmt)),
+    batch: batch(nested(fields.batch)),
+  } as StreamRequest | SocketRequest
+}
+
+export function decodePipeline(bytes: Uint8Array): PipelineBody {
+  return decodeWith('Pipeline', bytes, (message) => ({
+    baton: text(message.baton),
+    requests: list(message.requests).map((each) => request(each, 'StreamRequest') as StreamRequest),
+  }))
+}
+
+export function decodeCursor(bytes: Uint8Array): CursorBody {
+  return decodeWith('Cursor', bytes, (message) => ({
+    baton: text(message.baton),
+    batch: batch(nested(message.batch)),
+  }))
+}
+
+export function decodeMessage(bytes: Uint8Array): ClientMessage {
+  return decodeWith('ClientMessage', bytes, (message): ClientMessage => {
+    const [type, content] = chosen(message, 'ClientMsg')
+    const fields = nested(content)
+    if (type === 'hello') return { type, jwt: text(fields.jwt) }
+    return {
+      type: 'request',
+      request_id: number(fields.request_id),
+      request: request(fields, 'Request') as SocketRequest,
+    }
+  })
+}

@@ -1,0 +1,100 @@
+import protobuf from 'protobufjs/light'
+
+/**
+ * Hrana 3's messages, each as `name:type` in the order of its field numbers. `[]` marks a repeated
+ * field and `-` an unused number. Text from clients is declared as bytes, so that it can be checked
+ * as UTF-8. A `oneof` is written as plain fields and a map as its entries, which is the same on the
+ * wire. `replication_index` is sqld's addition.
+ */
+const MESSAGES = {
+  Empty: '',
+  Error: 'message:string code:string',
+  Value: 'null:Empty integer:sint64 float:double text:bytes blob:bytes',
+  Row: 'values:Value[]',
+  Col: 'name:string decltype:string',
+  NamedArg: 'name:bytes value:Value',
+  Stmt: 'sql:bytes sql_id:int32 args:Value[] named_args:NamedArg[] want_rows:bool replication_index:uint64',
+  Conditions: 'conds:Condition[]',
+  Condition:
+    'ok:uint32 error:uint32 not:Condition and:Conditions or:Conditions is_autocommit:Empty',
+  Step: 'condition:Condition stmt:Stmt',
+  Batch: 'steps:Step[] replication_index:uint64',
+
+  StmtResult:
+    'cols:Col[] rows:Row[] affected_row_count:uint64 last_insert_rowid:sint64 replication_index:uint64',
+  StepResult: 'key:uint32 value:StmtResult',
+  StepError: 'key:uint32 value:Error',
+  BatchResult: 'step_results:StepResult[] step_errors:StepError[] replication_index:uint64',
+  Param: 'name:string',
+  DescribeResult: 'params:Param[] cols:Col[] is_explain:bool is_readonly:bool',
+  Executed: 'result:StmtResult',
+  Batched: 'result:BatchResult',
+  Described: 'result:DescribeResult',
+  Autocommit: 'is_autocommit:bool',
+
+  StepBegin: 'step:uint32 cols:Col[]',
+  StepEnd: 'affected_row_count:uint64 last_insert_rowid:sint64',
+  StepFailed: 'step:uint32 error:Error',
+  Entry: 'step_begin:StepBegin step_end:StepEnd step_error:StepFailed row:Row error:Error',
+  Fetched: 'entries:Entry[] done:bool',
+
+  Store: 'sql_id:int32 sql:bytes',
+  Unstore: 'sql_id:int32',
+  HttpExecute: 'stmt:Stmt',
+  HttpBatch: 'batch:Batch',
+  HttpSql: 'sql:bytes sql_id:int32 replication_index:uint64',
+  HttpRequest: `close:Empty execute:HttpExecute batch:HttpBatch sequence:HttpSql describe:HttpSql
+    store_sql:Store close_sql:Unstore get_autocommit:Empty`,
+  HttpResponse: `close:Empty execute:Executed batch:Batched sequence:Empty describe:Described
+    store_sql:Empty close_sql:Empty get_autocommit:Autocommit`,
+  HttpResult: 'ok:HttpResponse error:Error',
+  Pipeline: 'baton:bytes requests:HttpRequest[]',
+  PipelineReply: 'baton:string - results:HttpResult[]',
+  Cursor: 'baton:bytes batch:Batch',
+  CursorReply: 'baton:string',
+
+  OnStream: 'stream_id:int32',
+  OnCursor: 'cursor_id:int32 max_count:uint32',
+  SocketExecute: 'stream_id:int32 stmt:Stmt replication_index:uint64',
+  SocketBatch: 'stream_id:int32 batch:Batch',
+  SocketCursor: 'stream_id:int32 cursor_id:int32 batch:Batch',
+  SocketSql: 'stream_id:int32 sql:bytes sql_id:int32 replication_index:uint64',
+  SocketRequest: `request_id:int32 open_stream:OnStream close_stream:OnStream execute:SocketExecute
+    batch:SocketBatch open_cursor:SocketCursor close_cursor:OnCursor fetch_cursor:OnCursor
+    sequence:SocketSql describe:SocketSql store_sql:Store close_sql:Unstore get_autocommit:OnStream`,
+  SocketResponse: `request_id:int32 open_stream:Empty close_stream:Empty execute:Executed
+    batch:Batched open_cursor:Empty close_cursor:Empty fetch_cursor:Fetched
+    sequence:Empty describe:Described store_sql:Empty close_sql:Empty get_autocommit:Autocommit`,
+  SocketError: 'request_id:int32 error:Error',
+  Hello: 'jwt:bytes',
+  HelloError: 'error:Error',
+  ClientMessage: 'hello:Hello request:SocketRequest',
+  ServerMessage:
+    'hello_ok:Empty hello_error:HelloError response_ok:SocketResponse response_error:SocketError',
+}
+
+export type MessageName = keyof typeof MESSAGES
+
+function fieldsOf(list: string): Record<string, protobuf.IField> {
+  const fields: Record<string, protobuf.IField> = {}
+  for (const [index, field] of list.split(/\s+/).entries()) {
+    const [, name, type, repeated] = /^(\w+):(\w+)(\[\])?$/.exec(field) ?? []
+    if (name && type) fields[name] = { id: index + 1, type, ...(repeated && { rule: 'repeated' }) }
+  }
+  return fields
+}
+
+// In proto2 every field keeps whether it was set, even to zero.
+const root = protobuf.Root.fromJSON({
+  nested: Object.fromEntries(
+    Object.entries(MESSAGES).map(([name, list]) => [
+      name,
+      { edition: 'proto2', fields: fieldsOf(list) },
+    ]),
+  ),
+})
+const types = new Map(Object.keys(MESSAGES).map((name) => [name, root.lookupType(name)]))
+
+export function messageType(name: MessageName): protobuf.Type {
+  return types.get(name) as protobuf.Type
+}

@@ -1,0 +1,39 @@
+import { Exchange } from '../origin/exchange.ts'
+import { OriginUnavailable } from '../origin/failures.ts'
+import type { Call } from './call.ts'
+import type { Reply } from './responses.ts'
+import { streamedBody } from './streamed-body.ts'
+
+/** A dump shorter than this is checked to its end before the status is sent. */
+const HELD_BYTES = 64 * 1024
+const ENDING = /COMMIT;\s*$/
+const ENDING_BYTES = 32
+
+/** The origin's SQL dump. sqld answers 200 and then just stops when a dump fails. */
+export async function answerDump({ request, database, visit }: Call): Promise<Reply> {
+  visit.route = 'origin'
+  visit.reason = 'dump'
+  const preserve = new URL(request.url).searchParams.get('preserve_row_ids')
+  const query = preserve === null ? '' : `?${new URLSearchParams({ preserve_row_ids: preserve })}`
+  const exchange = new Exchange(database.origin, { writes: false, abandoned: visit.abandoned })
+  await exchange.expectOk(await exchange.send(`/dump${query}`, {}), false)
+  visit.bookmark = database.replica.bookmarks.marker
+
+  let tail = ''
+  const next = async (): Promise<Uint8Array | undefined> => {
+    const chunk = await exchange.next()
+    if (chunk) tail = tail.slice(-ENDING_BYTES) + Buffer.from(chunk.subarray(-ENDING_BYTES))
+    else if (!ENDING.test(tail))
+      throw new OriginUnavailable('its dump is cut short', 'DUMP_INCOMPLETE', 502)
+    return chunk
+  }
+  const held: Uint8Array[] = []
+  const type = 'text/plain; charset=utf-8'
+  for (let size = 0; size < HELD_BYTES; ) {
+    const chunk = await next()
+    if (!chunk) return { type, body: Buffer.concat(held) }
+    size += chunk.length
+    held.push(chunk)
+  }
+  return { type, body: streamedBody(Buffer.concat(held), next, () => exchange.cancel()) }
+}

@@ -1,0 +1,59 @@
+import type { Codec, Encoded } from '../hrana/codec.ts'
+import type { Version } from '../hrana/types.ts'
+import { Pipeline } from '../stream/pipeline.ts'
+import { planCursor } from '../stream/plan.ts'
+import { Resolver } from '../stream/resolver.ts'
+import { StoredSql } from '../stream/stored-sql.ts'
+import { Stream } from '../stream/stream.ts'
+import type { Call } from './call.ts'
+import type { Reply } from './responses.ts'
+import { streamedBody } from './streamed-body.ts'
+
+/** A stream that travels in batons. */
+class HttpStream {
+  readonly stream: Stream
+  readonly stored: StoredSql
+  readonly #call: Call
+  readonly #scope: string
+
+  constructor(call: Call, baton: string | null | undefined) {
+    const { parts, database, caller } = call
+    this.#call = call
+    this.#scope = `${database.name}\n${caller.id}`
+    const { state, stored } = parts.batons.open(baton, this.#scope)
+    this.stream = new Stream(database, state)
+    this.stored = new StoredSql(parts.settings.limits.storedSql, stored)
+  }
+
+  get baton(): string {
+    const carried = { state: this.stream.state, stored: this.stored.entries }
+    return this.#call.parts.batons.seal(carried, this.#scope)
+  }
+}
+
+export async function answerPipeline(call: Call, version: Version, codec: Codec): Promise<Reply> {
+  const { baton, requests } = codec.decodePipeline(await call.body())
+  const http = new HttpStream(call, baton)
+  const pipeline = new Pipeline(requests, version, http.stored, call.parts.settings.limits)
+  call.visit.index = pipeline.index
+  const results = await http.stream.run(pipeline.planned, pipeline.closes, call.visit)
+  const body = codec.pipeline(pipeline.closes ? null : http.baton, pipeline.merge(results))
+  return { type: codec.pipelineType, body }
+}
+
+export async function answerCursor(call: Call, codec: Codec): Promise<Reply> {
+  const { baton, batch } = codec.decodeCursor(await call.body())
+  const http = new HttpStream(call, baton)
+  const resolver = new Resolver(3, http.stored, call.parts.settings.limits)
+  const steps = resolver.steps(batch)
+  call.visit.index = resolver.index
+  const { first, rest } = await http.stream.cursor(planCursor(steps), call.visit)
+  const start = codec.cursorStart(http.baton, first)
+  if (!rest) return { type: codec.cursorType, body: start }
+  const next = async (): Promise<Encoded | undefined> => {
+    let lines = await rest.next()
+    while (lines === '') lines = await rest.next()
+    return lines === undefined ? undefined : codec.cursorEntries(lines)
+  }
+  return { type: codec.cursorType, body: streamedBody(start, next, () => rest.stop()) }
+}

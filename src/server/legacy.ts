@@ -1,0 +1,117 @@
+import { z } from 'zod'
+import { NearsideError, ProtocolError } from '../errors.ts'
+import { decode, parseJson, text, value } from '../hrana/decode.ts'
+import { floatJson } from '../hrana/encode.ts'
+import type { Batch, BatchResult, HranaError, Stmt, StmtResult, Value } from '../hrana/types.ts'
+import { plan } from '../stream/plan.ts'
+import type { Call } from './call.ts'
+import { runAlone } from './hrana-v1.ts'
+import { JSON_TYPE, type Reply } from './responses.ts'
+
+/** `POST /`, sqld's API from before Hrana: a list of statements with plain JSON for values. */
+
+/** A number as it was written, which tells 1 from 1.0 and keeps 64 bits. */
+class Written {
+  readonly source: string
+  constructor(source: string) {
+    this.source = source
+  }
+}
+
+function toValue(plain: unknown): unknown {
+  if (plain === null) return { type: 'null' }
+  if (typeof plain === 'string') return { type: 'text', value: plain }
+  if (typeof plain === 'boolean') return { type: 'integer', value: plain ? '1' : '0' }
+  if (!(plain instanceof Written)) return { ...(plain as object), type: 'blob' }
+  const { source } = plain
+  const fits = /^-?\d{1,19}$/.test(source) && BigInt.asIntN(64, BigInt(source)) === BigInt(source)
+  return fits ? { type: 'integer', value: source } : { type: 'float', value: Number(source) }
+}
+
+const parameter = z.preprocess(toValue, value)
+const statement = z.preprocess(
+  (given) => (typeof given === 'string' ? { q: given } : given),
+  z.object({ q: text, params: z.union([z.array(parameter), z.record(text, parameter)]).nullish() }),
+)
+const body = z.object({
+  statements: z.array(statement),
+  replication_index: z
+    .instanceof(Written)
+    .transform(({ source }) => Number(source))
+    .nullish(),
+})
+
+export async function answerLegacy(call: Call): Promise<Reply> {
+  const keepNumbers = (_: string, parsed: unknown, context?: { source?: string }): unknown =>
+    typeof parsed === 'number' ? new Written(context?.source ?? '') : parsed
+  const { statements, replication_index } = decode(body, parseJson(await call.body(), keepNumbers))
+  refuseOpenTransaction(statements.map(({ q }) => q))
+
+  const steps: Batch['steps'] = statements.map(({ q, params }, index) => {
+    const stmt: Stmt = Array.isArray(params)
+      ? { sql: q, args: params }
+      : {
+          sql: q,
+          named_args: Object.entries(params ?? {}).map(([name, value]) => ({ name, value })),
+        }
+    return { condition: index > 0 ? { type: 'ok', step: index - 1 } : null, stmt }
+  })
+  // Closing the stream rolls back a transaction that a failed statement has left open.
+  const result = await runAlone(call, { type: 'batch', batch: { steps, replication_index } })
+  if (typeof result !== 'string') throw new NearsideError(result.code, 400, result.message)
+  const { step_results, step_errors } = JSON.parse(result).result as BatchResult
+  const answers = statements.map(({ q }, at) => stepJson(q, step_results[at], step_errors[at]))
+  return { type: JSON_TYPE, body: `[${answers}]` }
+}
+
+function refuseOpenTransaction(texts: string[]): void {
+  const kinds = plan(texts.map((sql) => ({ type: 'sequence', sql })))
+    .filter(({ statements }) => statements.length === 1)
+    .map(({ statements }) => statements[0]?.kind ?? '')
+  if (kinds.includes('savepoint') || kinds.includes('release')) {
+    throw new ProtocolError('savepoints are not supported in HTTP API, use hrana protocol instead')
+  }
+  const last = kinds.findLast((kind) => ['begin', 'lock', 'commit', 'rollback'].includes(kind))
+  if (last === 'begin' || last === 'lock') {
+    throw new ProtocolError('interactive transaction not allowed in HTTP queries')
+  }
+}
+
+function stepJson(sql: string, result?: StmtResult | null, error?: HranaError | null): string {
+  if (error) return JSON.stringify({ error: legacyMessage(sql, error.message) })
+  if (!result) return 'null'
+  const { cols, rows, rows_read = 0, rows_written = 0, query_duration_ms = 0 } = result
+  const columns = JSON.stringify(cols.map(({ name }) => name))
+  const plainRows = rows.map((row) => `[${row.map(plainJson)}]`)
+  const figures = JSON.stringify({ rows_read, rows_written, query_duration_ms }).slice(1)
+  return `{"results":{"columns":${columns},"rows":[${plainRows}],${figures}}`
+}
+
+/** This API words the same errors differently. */
+function legacyMessage(sql: string, message: string): string {
+  return message
+    .replace(/^SQLite error: /, '')
+    .replace(
+      /^SQL input error: (.*) \(at offset (\d+)\)$/s,
+      (_, what, at) => `${what} in ${sql} at offset ${at}`,
+    )
+    .replace(
+      /^Arguments do not match SQL parameters: (.*)$/s,
+      'LibSQL failed to bind provided query parameters: `$1`',
+    )
+}
+
+function plainJson(cell: Value): string {
+  switch (cell.type) {
+    case 'null':
+      return 'null'
+    case 'integer':
+      return cell.value
+    case 'float':
+      return cell.value === null ? 'null' : floatJson(cell.value)
+    case 'text':
+      return JSON.stringify(cell.value)
+    case 'blob':
+      return JSON.stringify({ base64: cell.base64 })
+  }
+}

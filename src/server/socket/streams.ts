@@ -1,0 +1,130 @@
+import type { Limits } from '../../config/settings.ts'
+import { ProtocolError } from '../../errors.ts'
+import { emptyResponse } from '../../hrana/encode.ts'
+import type { SocketRequest, Version } from '../../hrana/types.ts'
+import { type Planned, plan, planCursor } from '../../stream/plan.ts'
+import { Resolver, requireVersion } from '../../stream/resolver.ts'
+import { StoredSql } from '../../stream/stored-sql.ts'
+import type { Lane, Respond } from './lane.ts'
+
+interface Slot {
+  /** Undefined for a stream that failed to open. Its id stays in use until it is closed. */
+  lane: Lane | undefined
+  cursorId?: number
+}
+
+/** The streams, cursors and stored SQL of one WebSocket. */
+export class SocketStreams {
+  readonly #version: Version
+  readonly #limits: Limits
+  readonly #newLane: () => Lane
+  readonly #stored: StoredSql
+  readonly #slots = new Map<number, Slot>()
+  readonly #cursors = new Map<number, Slot>()
+
+  constructor(version: Version, limits: Limits, newLane: () => Lane) {
+    this.#version = version
+    this.#limits = limits
+    this.#newLane = newLane
+    this.#stored = new StoredSql(limits.storedSql)
+  }
+
+  get inTransaction(): boolean {
+    return this.#slots.values().some(({ lane }) => lane?.inTransaction)
+  }
+
+  abandon(): void {
+    for (const { lane } of this.#slots.values()) lane?.abandon()
+    this.#slots.clear()
+  }
+
+  /** Throws a `ProtocolError` if the socket must close, and another error if only this request fails. */
+  handle(request: SocketRequest, respond: Respond): void {
+    switch (request.type) {
+      case 'open_stream':
+        this.#open(request.stream_id, respond)
+        break
+      case 'close_stream': {
+        const { lane, cursorId } = this.#slot(request.stream_id)
+        this.#slots.delete(request.stream_id)
+        if (cursorId !== undefined) this.#cursors.delete(cursorId)
+        if (lane) lane.close(respond)
+        else respond(emptyResponse('close_stream'))
+        break
+      }
+      case 'store_sql':
+      case 'close_sql': {
+        requireVersion(this.#version, 2, `The \`${request.type}\` request`)
+        const { sql_id: id } = request
+        respond(
+          request.type === 'store_sql'
+            ? this.#stored.store(id, request.sql)
+            : this.#stored.close(id),
+        )
+        break
+      }
+      case 'open_cursor':
+      case 'fetch_cursor':
+      case 'close_cursor':
+        requireVersion(this.#version, 3, `The \`${request.type}\` request`)
+        this.#handleCursor(request, respond)
+        break
+      default: {
+        const { lane } = this.#slot(request.stream_id)
+        const resolver = new Resolver(this.#version, this.#stored, this.#limits)
+        const [planned] = plan([resolver.request(request)])
+        if (lane) lane.run(planned as Planned, resolver.index, respond)
+        else respond(notOpen(request.stream_id))
+      }
+    }
+  }
+
+  #open(id: number, respond: Respond): void {
+    const most = this.#limits.streams
+    if (this.#slots.has(id)) throw new ProtocolError(`Stream ${id} already exists`)
+    if (this.#slots.size >= 2 * most)
+      throw new ProtocolError('Too many streams have failed to open')
+    const fits = this.#slots.size < most
+    this.#slots.set(id, { lane: fits ? this.#newLane() : undefined })
+    const message = `A socket may have at most ${most} streams`
+    respond(fits ? emptyResponse('open_stream') : { message, code: 'TOO_MANY_STREAMS' })
+  }
+
+  #handleCursor(request: SocketRequest & { cursor_id: number }, respond: Respond): void {
+    const id = request.cursor_id
+    if (request.type === 'open_cursor') {
+      const slot = this.#slot(request.stream_id)
+      if (slot.cursorId !== undefined)
+        throw new ProtocolError(`Stream ${request.stream_id} already has an open cursor`)
+      if (this.#cursors.has(id)) throw new ProtocolError(`Cursor ${id} already exists`)
+      slot.cursorId = id
+      this.#cursors.set(id, slot)
+      const resolver = new Resolver(this.#version, this.#stored, this.#limits)
+      const planned = planCursor(resolver.steps(request.batch))
+      if (slot.lane) slot.lane.openCursor(planned, resolver.index, respond)
+      else respond(notOpen(request.stream_id))
+      return
+    }
+    const slot = this.#cursors.get(id)
+    if (!slot) throw new ProtocolError(`Cursor ${id} not found`)
+    if (request.type === 'fetch_cursor') {
+      if (slot.lane) slot.lane.fetchCursor(id, request.max_count, respond)
+      else respond({ message: `Cursor ${id} has failed to open`, code: 'CURSOR_NOT_OPEN' })
+      return
+    }
+    slot.cursorId = undefined
+    this.#cursors.delete(id)
+    if (slot.lane) slot.lane.closeCursor(respond)
+    else respond(emptyResponse('close_cursor'))
+  }
+
+  #slot(id: number): Slot {
+    const slot = this.#slots.get(id)
+    if (!slot) throw new ProtocolError(`Stream ${id} not found`)
+    return slot
+  }
+}
+
+function notOpen(id: number): { message: string; code: string } {
+  return { message: `Stream ${id} has failed to open`, code: 'STREAM_NOT_OPEN' }
+}

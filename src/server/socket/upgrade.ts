@@ -1,0 +1,45 @@
+import { NearsideError, ProtocolError } from '../../errors.ts'
+import { jsonCodec, protobufCodec } from '../../hrana/codec.ts'
+import { isStrong } from '../call.ts'
+import type { Parts, RouteContext } from '../parts.ts'
+import { SocketSession } from './session.ts'
+
+/** In order of preference. */
+const SUBPROTOCOLS = { 'hrana3-protobuf': 3, hrana3: 3, hrana2: 2, hrana1: 1 } as const
+type Subprotocol = keyof typeof SUBPROTOCOLS
+
+function negotiate(header: string): Subprotocol {
+  const offered = header.toLowerCase().split(/\s*,\s*/)
+  const supported = Object.keys(SUBPROTOCOLS) as Subprotocol[]
+  const chosen = supported.find((name) => offered.includes(name))
+  if (chosen) return chosen
+  throw new ProtocolError(`Only these WebSocket subprotocols are supported: ${supported.join(' ')}`)
+}
+
+export async function upgrade(parts: Parts, c: RouteContext): Promise<Response> {
+  const request = c.req.raw
+  const { headers } = request
+  if (headers.get('upgrade')?.toLowerCase() !== 'websocket') {
+    throw new NearsideError(
+      'NOT_FOUND',
+      404,
+      'This is a Nearside node. Point a libSQL client at it.',
+    )
+  }
+  const offered = headers.get('sec-websocket-protocol')
+  const subprotocol = offered === null ? undefined : negotiate(offered)
+  const data = new SocketSession(parts, {
+    version: SUBPROTOCOLS[subprotocol ?? 'hrana1'],
+    codec: subprotocol === 'hrana3-protobuf' ? await protobufCodec() : jsonCodec,
+    strong: isStrong(headers),
+    bookmark: headers.get('x-nearside-bookmark') ?? undefined,
+  })
+  const answer = {
+    'x-nearside-region': parts.settings.region,
+    ...(subprotocol && { 'sec-websocket-protocol': subprotocol }),
+  }
+  if (!c.env.upgrade(request, { data, headers: answer }))
+    throw new ProtocolError('The WebSocket handshake is malformed')
+  // Bun has sent the real one.
+  return new Response(null)
+}

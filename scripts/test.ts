@@ -1,6 +1,7 @@
 import { join } from 'node:path'
 import { messageOf } from '../src/errors.ts'
 import { compile, ROOT } from './compile.ts'
+import { installPackage } from './rig/install.ts'
 import { tempFolder } from './rig/processes.ts'
 import { ensureRedis } from './rig/redis.ts'
 import { sqldBinary } from './rig/sqld.ts'
@@ -12,6 +13,7 @@ const TEST_TIMEOUT_MS = 60_000
 try {
   ensureRedis()
   sqldBinary()
+  installPackage(join(ROOT, 'test', 'clients'))
 } catch (error) {
   console.error(messageOf(error))
   process.exit(1)
@@ -23,7 +25,7 @@ await compile(binary)
 
 const options = [`--timeout=${TEST_TIMEOUT_MS}`, '--reporter=junit', `--reporter-outfile=${report}`]
 // Most tests wait on other processes, so more files than cores can run at once.
-const parallel = `--parallel=${navigator.hardwareConcurrency + 1}`
+const parallel = `--parallel=${navigator.hardwareConcurrency + 2}`
 const { exitCode } = Bun.spawnSync(
   [process.execPath, 'test', parallel, ...options, ...process.argv.slice(2)],
   {

@@ -1,10 +1,10 @@
 import { join } from 'node:path'
 import { exportSPKI, generateKeyPair, SignJWT } from 'jose'
 import { compile } from '../compile.ts'
+import { ensureInstalled } from '../rig/install.ts'
 import { Node, TOKEN, type Variables } from '../rig/node.ts'
 import { freePort, tempFolder, until } from '../rig/processes.ts'
 import { Sqld } from '../rig/sqld.ts'
-import { ensureInstalled } from '../rig/system-packages.ts'
 import { type Endpoint, fillUsers, POINT, ROWS } from './dataset.ts'
 import { checkedRead } from './wrk.ts'
 

@@ -15,3 +15,9 @@ export function ensureInstalled(program: string, apt: string, brew: string): boo
   }
   return Bun.which(program) !== null
 }
+
+/** Installs the locked dependencies of one of the project's side packages. */
+export function installPackage(folder: string): void {
+  const install = [process.execPath, 'install', '--frozen-lockfile', '--ignore-scripts', '--silent']
+  Bun.spawnSync(install, { cwd: folder, stdio: ['ignore', 2, 2] })
+}

@@ -1,5 +1,5 @@
+import { ensureInstalled } from './install.ts'
 import { freePort, Running, tempFolder } from './processes.ts'
-import { ensureInstalled } from './system-packages.ts'
 
 const HOW_TO_INSTALL =
   'redis-server is needed and could not be installed. Run `sudo apt-get install redis-server` ' +

@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs'
 import { join } from 'node:path'
+import { installPackage } from './install.ts'
 import { freePort, Running, tempFolder } from './processes.ts'
 
 const PACKAGE = join(import.meta.dir, '..', 'sqld')
@@ -8,10 +9,7 @@ const PACKAGE = join(import.meta.dir, '..', 'sqld')
 export function sqldBinary(): string {
   const platform = `${process.platform}-${process.arch}`
   const path = join(PACKAGE, 'node_modules', '@sqld', platform, 'sqld')
-  if (!existsSync(path)) {
-    const install = [process.execPath, 'install', '--frozen-lockfile', '--ignore-scripts']
-    Bun.spawnSync(install, { cwd: PACKAGE, stdio: ['ignore', 2, 2] })
-  }
+  if (!existsSync(path)) installPackage(PACKAGE)
   if (existsSync(path)) return path
   throw new Error(`sqld could not be installed for ${platform}. It exists for Linux and macOS.`)
 }

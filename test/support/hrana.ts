@@ -89,6 +89,26 @@ export function streamOf(server, headers = {}) {
   return stream
 }
 
+/** The lines of a cursor over HTTP, parsed. */
+export async function cursor(server, steps, { baton = null, headers = {} } = {}) {
+  const response = await post(
+    server,
+    '/v3/cursor',
+    { baton, batch: { steps: stepsOf(steps) } },
+    headers,
+  )
+  const [head, ...entries] = (await response.text())
+    .trim()
+    .split('\n')
+    .map((line) => JSON.parse(line))
+  return {
+    ...head,
+    entries,
+    status: response.status,
+    route: response.headers.get('x-nearside-route'),
+  }
+}
+
 const MEASUREMENTS = ['rows_read', 'rows_written', 'query_duration_ms', 'replication_index']
 
 /** Without the figures that differ from one run to the next. */

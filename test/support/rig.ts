@@ -2,6 +2,7 @@ import { afterAll, afterEach } from 'bun:test'
 import { join } from 'node:path'
 import { createClient } from '@libsql/client/web'
 import { compile } from '../../scripts/compile.ts'
+import { Cloud } from '../../scripts/rig/cloud.ts'
 import { Node, TOKEN } from '../../scripts/rig/node.ts'
 import { tempFolder } from '../../scripts/rig/processes.ts'
 import { RedisServer } from '../../scripts/rig/redis.ts'
@@ -14,6 +15,8 @@ export { TOKEN }
 /** `npm test` compiles it once. A bare `bun test` compiles it here. */
 export const BINARY = process.env.NEARSIDE_TEST_BINARY ?? join(tempFolder(), 'nearside')
 if (!process.env.NEARSIDE_TEST_BINARY) await compile(BINARY)
+
+export const ORIGINS = ['sqld', 'cloud']
 
 /** Starts real parts, and stops them after each test, or after all the tests in its scope. */
 export class Rig {
@@ -37,6 +40,16 @@ export class Rig {
     return sqld.start()
   }
 
+  /** A real sqld, or the double of Turso Cloud in front of one. */
+  async origin(kind, options?) {
+    if (kind === 'sqld') return this.sqld(options)
+    // The double cannot follow a log that has been compacted.
+    const args = ['--max-log-size', '10000', ...(options?.args ?? [])]
+    const cloud = new Cloud(await this.sqld({ ...options, args })).start()
+    this.defer(() => cloud.stop())
+    return cloud
+  }
+
   redis(args?) {
     const redis = new RedisServer(args)
     this.defer(() => redis.stop())
@@ -44,7 +57,7 @@ export class Rig {
   }
 
   relay(target, delayMs = 0) {
-    const relay = new Relay(target.port, delayMs)
+    const relay = Object.assign(new Relay(target.port, delayMs), { token: target.token })
     this.defer(() => relay.cut())
     return relay.open()
   }

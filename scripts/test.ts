@@ -25,7 +25,7 @@ await compile(binary)
 
 const options = [`--timeout=${TEST_TIMEOUT_MS}`, '--reporter=junit', `--reporter-outfile=${report}`]
 // Most tests wait on other processes, so more files than cores can run at once.
-const parallel = `--parallel=${navigator.hardwareConcurrency + 2}`
+const parallel = `--parallel=${navigator.hardwareConcurrency + 3}`
 const { exitCode } = Bun.spawnSync(
   [process.execPath, 'test', parallel, ...options, ...process.argv.slice(2)],
   {

@@ -25,6 +25,7 @@ export class Relay {
   readonly #sockets = new Set<Socket>()
   #server: Server | undefined
   #silent = false
+  #era = 0
 
   constructor(target: number, delayMs = 0) {
     this.#target = target
@@ -55,12 +56,18 @@ export class Relay {
     this.#silent = true
   }
 
+  /** Silences the connections that are open now. New ones work. */
+  strandConnections(): void {
+    this.#era++
+  }
+
   dropConnections(): void {
     for (const socket of this.#sockets) socket.destroy()
   }
 
   #relay(client: Socket): void {
     const server = connect({ port: this.#target, host: '127.0.0.1', noDelay: true })
+    const era = this.#era
     let fate: Fate | undefined
     const up = this.#delayed(client, server)
     const down = this.#delayed(server, client)
@@ -68,12 +75,12 @@ export class Relay {
       this.bytes += chunk.length
       const path = REQUEST_LINE.exec(chunk.toString('latin1', 0, 512))?.[2]
       if (path) this.requests.push(path)
-      if (this.#silent) fate = 'hang'
+      if (this.#silent || era !== this.#era) fate = 'hang'
       if (path) fate ??= this.fate(path)
       if (fate !== 'hang') up(chunk)
     })
     server.on('data', (chunk: Buffer) => {
-      if (this.#silent) fate = 'hang'
+      if (this.#silent || era !== this.#era) fate = 'hang'
       if (fate === 'drop-reply') client.destroy()
       else if (fate !== 'hang') down(chunk)
     })

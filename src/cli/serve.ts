@@ -14,6 +14,7 @@ import { lockFolder } from '../replica/store/folder-lock.ts'
 import { probeProtocol } from '../replica/sync/probe.ts'
 import { CANNOT_ENCRYPT } from '../replica/sync/synchronizer.ts'
 import { Workers } from '../replica/workers.ts'
+import { BookmarkCookies } from '../server/bookmark-cookie.ts'
 import { listen } from '../server/listen.ts'
 import { Batons } from '../stream/baton.ts'
 import { VERSION } from '../version.ts'
@@ -59,12 +60,14 @@ export async function serve(): Promise<void> {
   }
 
   const gate = new Gate(settings.proxyToken)
+  const secret = nodeSecret(settings, folder)
   listener.serve({
     settings,
     log,
     gate,
     database,
-    batons: new Batons(nodeSecret(settings, folder)),
+    batons: new Batons(secret),
+    cookies: new BookmarkCookies(secret),
   })
   const { host, origin } = settings
   log.info({ version: VERSION, host, port: listener.port, origin: origin.url }, 'Listening')

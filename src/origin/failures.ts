@@ -54,7 +54,7 @@ export function statusFailure(
   if (status === 404) return new NearsideError(code ?? 'DATABASE_NOT_FOUND', 404, message)
   if (status === 429) return new OriginUnavailable(message, 'ORIGIN_BUSY', 429)
   if (status < 400) return new OriginUnavailable(`it answered ${status}: check TURSO_DATABASE_URL`)
-  if (UNPARSED.test(message)) return new NearsideError('SQL_PARSE_ERROR', status, message)
+  if (UNPARSED.test(message)) return new NearsideError('SQL_PARSE_ERROR', 400, message)
   const gateway = isGatewayFailure(status)
   if (writes && (status >= 500 || status === 408)) {
     return new OutcomeUnknown(message, gateway ? 502 : status)

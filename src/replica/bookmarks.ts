@@ -1,16 +1,16 @@
 import { LRUCache } from 'lru-cache'
 import { SYNC_WAIT_MS } from './coverage.ts'
 import type { Schedule } from './schedule.ts'
-import { type Commit, isAfter } from './store/manifest.ts'
+import { type Commit, isAfter, logOf } from './store/manifest.ts'
 
 /**
  * A bookmark is `1.<database>.<issuer>` and then one of
  * - `.p.<generation>.<frame>.<digest>`: the caller has seen nothing newer than this commit;
- * - `.m.<sync>`: it has seen the origin itself, at a time before the issuer's sync of that number;
+ * - `.m.<sync>.<count>`: it has seen the origin itself, at a time before the issuer's sync of that number;
  * - nothing: it has seen nothing.
  * The worst that a forged one can do is cause a sync, so it is not signed.
  */
-const BOOKMARK = /^1\.(\w+)\.(\w+)(?:\.p\.(\d{1,15})\.(\d{1,15})\.(\w+)|\.m\.(\d{1,15}))?$/
+const BOOKMARK = /^1\.(\w+)\.(\w+)(?:\.p\.(\d{1,15})\.(\d{1,15})\.(\w+)|\.m\.(\d{1,15})\.\w+)?$/
 const MOST_PER_REQUEST = 64
 const LONGEST = 128
 const COMMITS_REMEMBERED = 4096
@@ -20,11 +20,11 @@ export type Reach = 'reached' | 'likely' | 'behind'
 
 /** Issues one replica's bookmarks, and checks those that callers bring. */
 export class Bookmarks {
-  /** The replica as readers may see it by now. */
-  position = ''
   readonly #database: string
   readonly #schedule: Schedule
   #issuer = ''
+  #position: string | undefined
+  #markers = 0
   /** Digests of recent commits that the replica holds. Numbers alone could be another history's. */
   readonly #held = new Set<string>()
   #arriving: Commit[] = []
@@ -38,15 +38,25 @@ export class Bookmarks {
     this.reset()
   }
 
-  /** The origin as it is now. */
+  /** The replica as readers may see it by now. */
+  get position(): string {
+    return this.#position ?? this.marker
+  }
+
+  /** For a caller that has seen nothing. */
+  get start(): string {
+    return `1.${this.#database}.${this.#issuer}`
+  }
+
+  /** The origin as it is now. No two are alike, because other nodes remember those they have met. */
   get marker(): string {
-    return `1.${this.#database}.${this.#issuer}.m.${this.#schedule.started + 1}`
+    return `${this.start}.m.${this.#schedule.started + 1}.${(this.#markers++).toString(36)}`
   }
 
   /** The replica's history starts again. */
   reset(): void {
     this.#issuer = crypto.getRandomValues(new Uint8Array(6)).toHex()
-    this.position = `1.${this.#database}.${this.#issuer}`
+    this.#position = undefined
     this.#held.clear()
     this.#arriving = []
     this.#newest = null
@@ -57,11 +67,12 @@ export class Bookmarks {
     this.#arriving = [...this.#arriving, ...commits].slice(-COMMITS_REMEMBERED)
     if (!anchor) return
     const { generation, frame, digest } = anchor
-    this.position = `1.${this.#database}.${this.#issuer}.p.${generation}.${frame}.${digest}`
+    this.#position = `${this.start}.p.${generation}.${frame}.${digest}`
   }
 
   /** The files hold the commits that have arrived, up to sqld's `frame` if there is one. */
   applied(frame: number | undefined): void {
+    this.#position ??= this.start
     const isHeld = (commit: Commit): boolean => commit.frame <= (frame ?? commit.frame)
     for (const commit of this.#arriving.filter(isHeld)) {
       this.#held.add(commit.digest)
@@ -79,14 +90,17 @@ export class Bookmarks {
    * the replica cannot be shown to be there.
    */
   reach(list: string | undefined, index: number | undefined): Reach | Promise<Reach> {
-    const given = list === undefined || list === this.position ? [] : list.split(',')
-    if (index !== undefined) given.push(`#${index}`)
-    const open = given.map((each) => each.trim()).filter((each) => !this.#isReached(each))
+    const open = this.#unreached(list, index)
     if (open.length === 0) return 'reached'
     this.#awaited ??= new LRUCache({ max: 1024 })
     let serial = 0
+    let next: number | undefined
     for (const [at, bookmark] of open.entries()) {
-      const needed = this.#awaited.get(bookmark) ?? this.#schedule.request()
+      let needed = this.#awaited.get(bookmark)
+      if (needed === undefined) {
+        next ??= this.#schedule.request()
+        needed = next
+      }
       if (at < MOST_PER_REQUEST && bookmark.length <= LONGEST) this.#awaited.set(bookmark, needed)
       serial = Math.max(serial, needed)
     }
@@ -94,6 +108,17 @@ export class Bookmarks {
       if (synced) return 'reached'
       return open.every((bookmark) => this.#isLikely(bookmark)) ? 'likely' : 'behind'
     })
+  }
+
+  /** As `reach`, without a sync. */
+  isLikelyReached(list: string | undefined, index: number | undefined): boolean {
+    return this.#unreached(list, index).every((bookmark) => this.#isLikely(bookmark))
+  }
+
+  #unreached(list: string | undefined, index: number | undefined): string[] {
+    const given = list === undefined || list === this.#position ? [] : list.split(',')
+    if (index !== undefined) given.push(`#${index}`)
+    return given.map((each) => each.trim()).filter((each) => !this.#isReached(each))
   }
 
   #isReached(bookmark: string): boolean {
@@ -108,9 +133,10 @@ export class Bookmarks {
   /** One that is garbled, or of another database, asks nothing of this one. */
   #isLikely(bookmark: string): boolean {
     if (bookmark.startsWith('#')) return this.#isReached(bookmark)
-    const [, database, , generation, frame, , sync] = BOOKMARK.exec(bookmark) ?? []
+    const [, database, , generation, frame, digest] = BOOKMARK.exec(bookmark) ?? []
     if (database !== this.#database) return true
-    return !sync && !isAfter({ generation: Number(generation), frame: Number(frame) }, this.#newest)
+    if (!digest || !this.#newest || logOf(digest) !== logOf(this.#newest.digest)) return false
+    return !isAfter({ generation: Number(generation), frame: Number(frame) }, this.#newest)
   }
 
   #holdsFrame(frame: number): boolean {

@@ -1,7 +1,7 @@
 import { messageOf } from '../errors.ts'
 import type { Log } from '../observe/log.ts'
 import { Bookmarks } from './bookmarks.ts'
-import { Coverage } from './coverage.ts'
+import { Coverage, SYNC_WAIT_MS } from './coverage.ts'
 import { NO_INDEX, type Task } from './messages.ts'
 import type { Answer } from './pool/read.ts'
 import { Schedule } from './schedule.ts'
@@ -21,7 +21,7 @@ export interface ReplicaOptions {
 }
 
 /** Why reads are not local. */
-export type Obstacle = 'no-replica' | 'uncovered-write' | 'too-stale' | 'not-synced'
+export type Obstacle = 'no-replica' | 'checking' | 'uncovered-write' | 'too-stale' | 'not-synced'
 
 const FAILED_INTERVALS = 3
 /** A query can report damage that is not there, as a full-text index out of step with its table does. */
@@ -40,7 +40,7 @@ export class Replica {
   readonly #store: Store
   readonly #synchronizer: Synchronizer
   #usable: boolean
-  #checking = false
+  #checking: Promise<void> | undefined
   #checkedAt = Number.NEGATIVE_INFINITY
   /** The last sync failed although the origin answered, so the replica may be missing changes. */
   #behind = false
@@ -89,7 +89,8 @@ export class Replica {
 
   /** With `not-synced` the replica may still be read if the origin does not answer. */
   get obstacle(): Obstacle | undefined {
-    if (!this.#usable || this.#checking) return 'no-replica'
+    if (!this.#usable) return 'no-replica'
+    if (this.#checking) return 'checking'
     const { maxStalenessMs, syncIntervalMs } = this.#options
     const ageMs = Date.now() - this.#store.manifest.syncedAt
     if (maxStalenessMs !== undefined && ageMs > maxStalenessMs) return 'too-stale'
@@ -116,6 +117,11 @@ export class Replica {
     }
     if (answer.doubt === 'damaged') this.#check()
     return this.#withIndex(answer)
+  }
+
+  /** Waits a little for a check of the files to end. */
+  async checked(): Promise<void> {
+    await Promise.race([this.#checking, Bun.sleep(SYNC_WAIT_MS)])
   }
 
   rebuild(reason: string): number {
@@ -166,15 +172,16 @@ export class Replica {
     }
   }
 
-  async #check(): Promise<void> {
+  #check(): void {
     if (this.#checking || performance.now() - this.#checkedAt < CHECK_EVERY_MS) return
-    this.#checking = true
     const { file } = this.#synchronizer
-    const { doubt } = await this.#workers.readers.run(file, { kind: 'check' })
-    this.#checking = false
-    if (file !== this.#synchronizer.file) return
-    if (doubt) this.rebuild('it is damaged')
-    else if (this.schedule.succeeded > 0) this.#checkedAt = performance.now()
+    const atStart = this.schedule.started === 0
+    this.#checking = this.#workers.readers.run(file, { kind: 'check' }).then(({ doubt }) => {
+      this.#checking = undefined
+      if (file !== this.#synchronizer.file) return
+      if (doubt) this.rebuild('it is damaged')
+      else if (!atStart) this.#checkedAt = performance.now()
+    })
   }
 
   #recordDebt(owed: boolean): void {

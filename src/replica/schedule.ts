@@ -2,6 +2,13 @@ const BACKOFF = { firstMs: 100, longestMs: 5000 }
 /** Nobody waits for a retry that is further off than this, and `wake` brings none nearer. */
 const SOON_MS = 250
 
+/** Sync traffic is metered, so a download that was in vain puts the retry off in proportion. */
+const WASTE = { bytesPerMs: 10_000, longestMs: 300_000 }
+
+export interface Costly {
+  readonly wastedBytes: number
+}
+
 interface Waiter {
   serial: number
   settle(succeeded: boolean): void
@@ -98,19 +105,20 @@ export class Schedule {
     const began = performance.now()
     this.#running = this.#sync(serial).then(
       () => this.#ended(serial, true, began),
-      () => this.#ended(serial, false, began),
+      (error: Partial<Costly>) => this.#ended(serial, false, began, error.wastedBytes),
     )
   }
 
-  #ended(serial: number, succeeded: boolean, began: number): void {
+  #ended(serial: number, succeeded: boolean, began: number, wastedBytes = 0): void {
     this.#running = undefined
     this.failures = succeeded ? 0 : this.failures + 1
     if (succeeded) this.succeeded = serial
     for (const waiter of this.#waiters) if (waiter.serial <= serial) waiter.settle(succeeded)
     if (!succeeded) {
       const backoff = Math.min(BACKOFF.firstMs * 2 ** (this.failures - 1), BACKOFF.longestMs)
+      const penalty = Math.min((wastedBytes * this.failures) / WASTE.bytesPerMs, WASTE.longestMs)
       // Spread out, so that a fleet does not meet a returning origin all at once.
-      this.#startIn(backoff * (0.75 + Math.random() / 4))
+      this.#startIn(Math.max(backoff, penalty) * (0.75 + Math.random() / 4))
     } else if (this.#wanted) {
       this.#start()
     } else {

@@ -1,4 +1,4 @@
-import { writeFileSync } from 'node:fs'
+import { statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { rootCertificates } from 'node:tls'
 import type { Limits } from '../config/settings.ts'
@@ -16,7 +16,7 @@ export class Workers {
 
   constructor(folder: string, readers: number, limits: Limits, log: Log) {
     this.silenceMs = limits.syncSilenceMs
-    this.syncers = new SyncerPool(oneRootCertificate(folder))
+    this.syncers = new SyncerPool(() => oneRootCertificate(folder))
     this.syncers.warm()
     this.readers = new ReaderPool(readers, limits, log)
   }
@@ -34,7 +34,8 @@ export class Workers {
 function oneRootCertificate(folder: string): Record<string, string> {
   const path = join(folder, 'nearside.pem')
   try {
-    writeFileSync(path, `${rootCertificates[0]}\n`)
+    if (!statSync(path, { throwIfNoEntry: false })?.size)
+      writeFileSync(path, `${rootCertificates[0]}\n`)
     return { SSL_CERT_FILE: path }
   } catch {
     return {}

@@ -1,24 +1,26 @@
 import { Hono } from 'hono'
-import { cors } from 'hono/cors'
 import { NearsideError } from '../errors.ts'
 import { VERSION } from '../version.ts'
 import { databaseRoute } from './call.ts'
+import { corsHeaders, preflight } from './cors.ts'
 import { DATABASE_ROUTES } from './database-routes.ts'
-import type { Env, Parts } from './parts.ts'
+import type { Env, Parts, RouteContext } from './parts.ts'
 import { errorReply, jsonReply, type Reply, toResponse } from './responses.ts'
 import { upgrade } from './socket/upgrade.ts'
-
-const PREFLIGHT_CACHE_SECONDS = 7200
 
 export function createApp(parts: Parts): Hono<Env> {
   const { settings, log, database } = parts
   const app = new Hono<Env>()
   const open = (path: string, answer: () => Reply): void => {
-    const headers = { 'x-nearside-region': settings.region, 'cache-control': 'no-store' }
-    app.get(path, () => toResponse({ ...answer(), headers }))
+    const own = { 'x-nearside-region': settings.region, 'cache-control': 'no-store' }
+    app.get(path, (c) =>
+      toResponse({ ...answer(), headers: { ...corsHeaders(c.req.raw), ...own } }),
+    )
   }
+  const refuse = (error: unknown, c: RouteContext): Response =>
+    toResponse({ ...errorReply(error, log), headers: corsHeaders(c.req.raw) })
 
-  app.options('*', cors({ allowMethods: ['GET', 'POST'], maxAge: PREFLIGHT_CACHE_SECONDS }))
+  app.options('*', preflight)
   open('/health', () =>
     database.isHealthy ? jsonReply({ status: 'ok' }) : jsonReply({ status: 'unavailable' }, 503),
   )
@@ -39,8 +41,8 @@ export function createApp(parts: Parts): Hono<Env> {
 
   app.notFound((c) => {
     const message = `There is no route ${c.req.method} ${c.req.path.slice(0, 200)}`
-    return toResponse(errorReply(new NearsideError('NOT_FOUND', 404, message), log))
+    return refuse(new NearsideError('NOT_FOUND', 404, message), c)
   })
-  app.onError((error) => toResponse(errorReply(error, log)))
+  app.onError(refuse)
   return app
 }

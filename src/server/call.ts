@@ -3,6 +3,8 @@ import type { Database } from '../database/database.ts'
 import { ProtocolError } from '../errors.ts'
 import type { Visit } from '../stream/visit.ts'
 import { readBody } from './body.ts'
+import { BOOKMARK_HEADER, isFromBrowser } from './bookmark-cookie.ts'
+import { corsHeaders } from './cors.ts'
 import type { Parts, RouteContext } from './parts.ts'
 import { errorReply, type Reply, toResponse } from './responses.ts'
 
@@ -51,15 +53,17 @@ export function databaseRoute(
   parts: Parts,
   handler: CallHandler,
 ): (c: RouteContext) => Promise<Response> {
-  const { settings, log, gate, database } = parts
+  const { settings, log, gate, database, cookies } = parts
   return async (c) => {
     const began = performance.now()
     const request = c.req.raw
-    const bookmark = request.headers.get('x-nearside-bookmark') ?? undefined
+    const headers = corsHeaders(request)
+    let bookmark = request.headers.get(BOOKMARK_HEADER) ?? undefined
     let visit: Visit | undefined
     let reply: Reply
     try {
       const caller = gate.admit(bearerToken(request.headers))
+      if (request.headers.has('cookie')) bookmark ??= await cookies.read(c)
       const abandoned = (): boolean => request.signal.aborted
       visit = { strong: isStrong(request.headers), bookmark, abandoned, route: 'local' }
       const body = (): Promise<Uint8Array> => readBody(request, settings.limits.bodyBytes)
@@ -67,15 +71,18 @@ export function databaseRoute(
     } catch (error) {
       reply = errorReply(error, log)
     }
-    const headers: Record<string, string> = {
-      ...reply.headers,
-      'x-nearside-region': settings.region,
-    }
+    Object.assign(headers, reply.headers)
+    headers['x-nearside-region'] = settings.region
     if (visit) {
       const { age, bookmarks } = database.replica
+      const issued = visit.bookmark || bookmarks.start
       headers['x-nearside-route'] = visit.route
-      headers['x-nearside-bookmark'] = visit.bookmark ?? bookmarks.position
+      headers[BOOKMARK_HEADER] = issued
       if (age !== undefined) headers['x-nearside-age'] = age.toFixed(3)
+      // Signing would slow the local reads of servers, which keep no cookies.
+      if (issued !== bookmark && (visit.route !== 'local' || isFromBrowser(request))) {
+        headers['set-cookie'] = await cookies.write(c, issued)
+      }
     }
     logRequest(parts, c.req.path, reply.status ?? 200, visit, began)
     return toResponse({ ...reply, headers })

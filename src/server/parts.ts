@@ -5,6 +5,7 @@ import type { Settings } from '../config/settings.ts'
 import type { Database } from '../database/database.ts'
 import type { Log } from '../observe/log.ts'
 import type { Batons } from '../stream/baton.ts'
+import type { BookmarkCookies } from './bookmark-cookie.ts'
 import type { SocketSession } from './socket/session.ts'
 
 /** What the routes work with. */
@@ -13,6 +14,7 @@ export interface Parts {
   log: Log
   gate: Gate
   batons: Batons
+  cookies: BookmarkCookies
   database: Database
 }
 

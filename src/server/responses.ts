@@ -4,12 +4,6 @@ import type { Log } from '../observe/log.ts'
 /** Clients read an error's body only if its type is exactly this, with no charset. */
 export const JSON_TYPE = 'application/json'
 
-/** Any page may call a node, as it may call sqld: the token is the only credential. */
-export const CORS: Readonly<Record<string, string>> = {
-  'access-control-allow-origin': '*',
-  'access-control-expose-headers': '*',
-}
-
 export interface Reply {
   status?: number
   type: string
@@ -30,5 +24,5 @@ export function errorReply(error: unknown, log: Log): Reply {
 }
 
 export function toResponse({ status, type, body, headers }: Reply): Response {
-  return new Response(body, { status, headers: { ...CORS, 'content-type': type, ...headers } })
+  return new Response(body, { status, headers: { 'content-type': type, ...headers } })
 }

@@ -5,6 +5,7 @@ import { OriginUnavailable } from '../origin/failures.ts'
 import { releaseStream } from '../origin/pipeline.ts'
 import type { Task } from '../replica/messages.ts'
 import { type Answer, QueryTimeout } from '../replica/pool/read.ts'
+import type { Obstacle } from '../replica/replica.ts'
 import type { Entries } from './entries.ts'
 import { forward } from './forward.ts'
 import { forwardCursor } from './forward-cursor.ts'
@@ -12,9 +13,6 @@ import { localEntries } from './local-cursor.ts'
 import { altersStream, effectsOf, localPrefix, type Planned, type PlannedCursor } from './plan.ts'
 import { isBound, type StreamState } from './state.ts'
 import type { Backend, Visit } from './visit.ts'
-
-/** Reasons to ask the origin after which the replica still answers if the origin does not. */
-const SECOND_BEST = ['not-synced', 'unproven-bookmark']
 
 /** One Hrana stream: decides where its requests run. Every transport uses it, one call at a time. */
 export class Stream {
@@ -113,14 +111,9 @@ export class Stream {
     mayFallBack = true,
   ): Promise<Answer | T> {
     const { replica } = this.#backend
-    let reason: string | undefined = replica.obstacle
+    const hasDemands = visit.bookmark !== undefined || visit.index !== undefined
+    const reason = hasDemands ? await this.#obstacleFor(visit) : replica.obstacle
     if (reason === 'too-stale' && !replica.schedule.isRunning) replica.schedule.request()
-    if ((visit.bookmark || visit.index !== undefined) && (!reason || reason === 'not-synced')) {
-      const reach = await replica.bookmarks.reach(visit.bookmark, visit.index)
-      const unproven =
-        reach === 'likely' && this.#backend.origin.isUp ? 'unproven-bookmark' : undefined
-      reason = reach === 'behind' ? 'bookmark' : (replica.obstacle ?? unproven)
-    }
     let answer = reason ? undefined : await replica.read(task, visit.abandoned)
     if (!answer || answer.doubt) {
       answer?.rest?.stop()
@@ -129,11 +122,8 @@ export class Stream {
       try {
         return await toOrigin()
       } catch (error) {
-        if (!(error instanceof OriginUnavailable) || !mayFallBack) throw error
-        const readable = [undefined, 'not-synced'].includes(replica.obstacle)
-        if (readable && SECOND_BEST.includes(reason ?? ''))
-          answer = await replica.read(task, visit.abandoned)
-        else if (answer?.rest) throw error
+        if (!(error instanceof OriginUnavailable) || !mayFallBack || answer?.rest) throw error
+        if (reason && reason !== 'bookmark') answer = await this.#secondBest(task, visit)
         if (!answer || (answer.doubt && answer.doubt !== 'failed')) throw error
       }
     }
@@ -141,6 +131,26 @@ export class Stream {
     visit.reason = undefined
     visit.bookmark = replica.bookmarks.position
     return answer
+  }
+
+  async #obstacleFor(
+    visit: Visit,
+  ): Promise<Obstacle | 'bookmark' | 'unproven-bookmark' | undefined> {
+    const { replica, origin } = this.#backend
+    if (replica.obstacle) return replica.obstacle
+    const reach = await replica.bookmarks.reach(visit.bookmark, visit.index)
+    if (reach === 'behind') return 'bookmark'
+    return replica.obstacle ?? (reach === 'likely' && origin.isUp ? 'unproven-bookmark' : undefined)
+  }
+
+  /** The replica's answer now that the origin has given none, if it is good enough for that. */
+  async #secondBest(task: Task, visit: Visit): Promise<Answer | undefined> {
+    const { replica } = this.#backend
+    if (replica.obstacle === 'checking') await replica.checked()
+    const readable = replica.obstacle === undefined || replica.obstacle === 'not-synced'
+    if (!readable || !replica.bookmarks.isLikelyReached(visit.bookmark, visit.index))
+      return undefined
+    return replica.read(task, visit.abandoned)
   }
 
   /** A caller that does not wait for each answer must not go on as if its BEGIN had worked. */

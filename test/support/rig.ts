@@ -44,7 +44,7 @@ export class Rig {
   async origin(kind, options?) {
     if (kind === 'sqld') return this.sqld(options)
     // The double cannot follow a log that has been compacted.
-    const args = ['--max-log-size', '10000', ...(options?.args ?? [])]
+    const args = options?.args ?? ['--max-log-size', '10000']
     const cloud = new Cloud(await this.sqld({ ...options, args })).start()
     this.defer(() => cloud.stop())
     return cloud

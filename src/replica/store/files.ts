@@ -6,10 +6,11 @@ import {
   readFileSync,
   readSync,
   rmSync,
+  statfsSync,
   statSync,
 } from 'node:fs'
 import { uptime } from 'node:os'
-import { join } from 'node:path'
+import { dirname, join } from 'node:path'
 
 /** The file in which each sync protocol keeps its position. */
 const POSITION_SUFFIX = { 1: '-client_wal_index', 2: '-info' } as const
@@ -36,6 +37,15 @@ export class ReplicaFiles {
 
   size(suffix: '' | '-wal'): number {
     return statSync(this.path + suffix, { throwIfNoEntry: false })?.size ?? 0
+  }
+
+  freeBytes(): number {
+    try {
+      const { bavail, bsize } = statfsSync(dirname(this.path))
+      return bavail * bsize
+    } catch {
+      return Number.NaN
+    }
   }
 
   hasPosition(protocol: 1 | 2): boolean {

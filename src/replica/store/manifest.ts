@@ -6,7 +6,7 @@ import { codeOf, UsageError } from '../../errors.ts'
 const commit = z.object({
   generation: z.number(),
   frame: z.number(),
-  /** Differs between two histories that reached the same place. */
+  /** Differs between two histories that reached the same place. See also `logOf`. */
   digest: z.string(),
 })
 
@@ -47,6 +47,11 @@ export type Manifest = z.output<typeof manifest>
 
 /** It is overwritten in place at this size, which works on a full disk too. */
 const SIZE = 1024
+
+/** On sqld a digest opens with a name for the log, and frames of different logs cannot be compared. */
+export function logOf(digest: string): string {
+  return digest.slice(0, digest.indexOf('_') + 1)
+}
 
 export function isAfter(one: Omit<Commit, 'digest'>, other: Commit | null): boolean {
   if (!other) return true

@@ -56,6 +56,15 @@ export class Store {
     this.update({ ...changes, stamp: this.files.stamp() })
   }
 
+  /** After a failed sync, whose commits are each whole or absent. */
+  endChangeIfPossible(): void {
+    try {
+      this.endChange()
+    } catch {
+      // The manifest still says that the files are changing, which only costs a check.
+    }
+  }
+
   update(changes: Partial<Manifest>, flush = false): void {
     Object.assign(this.manifest, changes)
     writeManifest(this.files.manifestPath, this.manifest, flush && this.manifest.complete)

@@ -120,7 +120,11 @@ export class LogFollower implements Follower {
   }
 
   #commitAt({ frame, checksum }: FrameHeader): Commit {
-    return { generation: 0, frame, digest: digestOf(this.#logId, frame, String(checksum)) }
+    return {
+      generation: 0,
+      frame,
+      digest: `${digestOf(this.#logId).slice(-6)}_${digestOf(frame, String(checksum))}`,
+    }
   }
 }
 

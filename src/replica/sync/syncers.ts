@@ -57,11 +57,12 @@ export class SyncerPool {
   readonly #all = new Set<Syncer>()
   readonly #idle = new Set<Syncer>()
   readonly #waiting: ((syncer: Syncer) => void)[] = []
-  readonly #environment: Record<string, string>
+  readonly #prepare: () => Record<string, string>
   readonly #trimming = setInterval(() => this.#trim(), SPARE_IDLE_MS)
 
-  constructor(environment: Record<string, string>) {
-    this.#environment = environment
+  /** `prepare` makes what a syncer needs before it opens a replica, and gives its environment. */
+  constructor(prepare: () => Record<string, string>) {
+    this.#prepare = prepare
   }
 
   /** Starts one ahead of need. */
@@ -76,6 +77,7 @@ export class SyncerPool {
       const idle = [...this.#idle]
       const chosen = idle.find((syncer) => syncer.handles.has(handle)) ?? idle[0]
       if (chosen) {
+        if (!chosen.handles.has(handle)) this.#prepare()
         this.#idle.delete(chosen)
         return chosen
       }
@@ -123,7 +125,7 @@ export class SyncerPool {
   }
 
   #start(): Syncer {
-    const syncer = new Syncer(this.#environment)
+    const syncer = new Syncer(this.#prepare())
     this.#all.add(syncer)
     return syncer
   }

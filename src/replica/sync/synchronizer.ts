@@ -1,6 +1,7 @@
 import { messageOf } from '../../errors.ts'
 import type { Log } from '../../observe/log.ts'
 import type { ReplicaFile } from '../messages.ts'
+import type { Costly } from '../schedule.ts'
 import type { Commit } from '../store/manifest.ts'
 import type { Store } from '../store/store.ts'
 import type { Workers } from '../workers.ts'
@@ -19,11 +20,22 @@ export const CANNOT_ENCRYPT =
 const FAILURES_BEFORE_REBUILD = 3
 const DAMAGE =
   /WalConflict|malformed|DatabaseCorrupt|not a database|InvalidLocalState|CleanDatabase/i
-const NO_SPACE =
-  /DiskFull|disk is full|No space left|StorageFull|ENOSPC|EDQUOT|disk I\/O|IoFailure/i
+/** The addon hardly ever says why a write failed. */
+const WRITE_FAILED =
+  /FatalInjectError|wal_insert_frame failed|DiskFull|disk is full|No space left|ENOSPC|EDQUOT|disk I\/O/
+const NEARLY_FULL_BYTES = 1024 * 1024
 /** The addon keeps the memory that a large sync took. */
 const RETIRE_AFTER_BYTES = 32 * 1024 * 1024
 const MOST_PATIENCE = 8
+
+class NoSpace extends SyncerError implements Costly {
+  readonly wastedBytes: number
+
+  constructor(cause: string, freeBytes: number, wastedBytes: number) {
+    super(`the disk is full or failing (${freeBytes} bytes free; ${cause})`)
+    this.wastedBytes = wastedBytes
+  }
+}
 
 export interface SyncEvents {
   /** The files are about to get frames. */
@@ -109,9 +121,11 @@ export class Synchronizer {
       onFrames: (commits) => this.#events.frames(commits),
     })
     this.#attempt = attempt
+    let changing = false
     try {
       if (this.#mustProbe) await this.#probe(attempt)
       this.#store.beginChange()
+      changing = true
       const frame = await this.#pull(attempt)
       await attempt.betweenTransactions()
       attempt.signal.throwIfAborted()
@@ -122,6 +136,7 @@ export class Synchronizer {
       return frame
     } catch (error) {
       attempt.fail(error)
+      if (changing) this.#store.endChangeIfPossible()
       throw this.#learnFrom(attempt.signal.reason, attempt)
     } finally {
       attempt.end()
@@ -173,14 +188,17 @@ export class Synchronizer {
       this.#patience = Math.min(this.#patience * 2, MOST_PATIENCE)
     }
     const message = messageOf(error)
-    if (NO_SPACE.test(message)) {
-      return new SyncerError(`the disk is full or failing (${message})`, { cause: error })
-    }
-    if (!(error instanceof SyncerError)) return error
-    if (DAMAGE.test(message) || ++this.#ownFailures >= FAILURES_BEFORE_REBUILD) {
+    const isOwn = error instanceof SyncerError
+    const free = this.#store.files.freeBytes()
+    const full = free < NEARLY_FULL_BYTES && (isOwn || WRITE_FAILED.test(message))
+    if (
+      isOwn &&
+      !full &&
+      (DAMAGE.test(message) || ++this.#ownFailures >= FAILURES_BEFORE_REBUILD)
+    ) {
       this.condemn(`it cannot be synced (${message})`)
     }
-    return error
+    return full || WRITE_FAILED.test(message) ? new NoSpace(message, free, attempt.bytes) : error
   }
 
   #discard(reason: string): void {

@@ -1,5 +1,6 @@
 import { NearsideError, ProtocolError } from '../../errors.ts'
 import { jsonCodec, protobufCodec } from '../../hrana/codec.ts'
+import { BOOKMARK_HEADER } from '../bookmark-cookie.ts'
 import { isStrong } from '../call.ts'
 import type { Parts, RouteContext } from '../parts.ts'
 import { SocketSession } from './session.ts'
@@ -32,7 +33,7 @@ export async function upgrade(parts: Parts, c: RouteContext): Promise<Response> 
     version: SUBPROTOCOLS[subprotocol ?? 'hrana1'],
     codec: subprotocol === 'hrana3-protobuf' ? await protobufCodec() : jsonCodec,
     strong: isStrong(headers),
-    bookmark: headers.get('x-nearside-bookmark') ?? undefined,
+    bookmark: headers.get(BOOKMARK_HEADER) ?? (await parts.cookies.read(c)),
   })
   const answer = {
     'x-nearside-region': parts.settings.region,

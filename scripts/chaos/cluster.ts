@@ -1,0 +1,100 @@
+import { Cloud } from '../rig/cloud.ts'
+import { Node } from '../rig/node.ts'
+import { RedisServer } from '../rig/redis.ts'
+import { Relay } from '../rig/relay.ts'
+import { Sqld } from '../rig/sqld.ts'
+import type { Random } from './random.ts'
+
+export type OriginKind = 'sqld' | 'cloud'
+
+const NODES = 3
+const LINK_MS = 4
+
+/** Three nodes, Redis and an origin, and the harm that can be done to them. */
+export class Cluster {
+  readonly sqld = new Sqld({ args: ['--max-log-size', '10000', '--shutdown-timeout', '1'] })
+  readonly nodes: Node[] = []
+  readonly #redis = new RedisServer()
+  readonly #links: Relay[] = []
+  #cloud: Cloud | undefined
+
+  async start(
+    binary: string,
+    kind: OriginKind,
+    redis: boolean,
+    prepare: (url: string) => Promise<void>,
+  ): Promise<this> {
+    await Promise.all([this.sqld.start(), this.#redis.start()])
+    await prepare(this.sqld.url)
+    if (kind === 'cloud') {
+      this.#cloud = new Cloud(this.sqld).start()
+      this.#cloud.history().framesPerGeneration = 400
+    }
+    for (let index = 0; index < NODES; index++) {
+      const link = await new Relay((this.#cloud ?? this.sqld).port, LINK_MS).open()
+      const node = new Node([binary], {
+        TURSO_DATABASE_URL: link.url,
+        TURSO_AUTH_TOKEN: this.#cloud?.token,
+        TURSO_SYNC_INTERVAL: '2',
+        REDIS_CONNECTION_STRING: redis ? this.#redis.url : undefined,
+        NEARSIDE_SECRET: 'one secret for the fleet',
+        NEARSIDE_SYNC_TIMEOUT: '2',
+        NEARSIDE_WRITE_ACK: index === 0 ? 'origin' : 'replica',
+        QUIET: 'true',
+      })
+      this.#links.push(link)
+      this.nodes.push(await (await node.start()).ready())
+    }
+    return this
+  }
+
+  async stop(): Promise<void> {
+    await Promise.all([
+      ...this.nodes.map((node) => node.stop('SIGKILL')),
+      this.sqld.stop('SIGKILL'),
+      this.#redis.stop(),
+    ])
+    for (const link of this.#links) link.cut()
+    this.#cloud?.stop()
+  }
+
+  /** Each does its harm, and has undone it when it resolves. */
+  faults(random: Random): Record<string, () => Promise<unknown>> {
+    const aWhile = (): Promise<void> => Bun.sleep(100 + random.below(900))
+    const restart = async (
+      part: { stop(signal: NodeJS.Signals): unknown; start(): unknown },
+      signal: NodeJS.Signals,
+    ): Promise<void> => {
+      await part.stop(signal)
+      await aWhile()
+      await part.start()
+    }
+    const onLink = (harm: (link: Relay) => void) => async (): Promise<void> => {
+      const link = random.pick(this.#links)
+      harm(link)
+      await aWhile()
+      link.delayMs = LINK_MS
+      await link.open()
+    }
+    const killChild = (role: string) => async (): Promise<void> => {
+      const child = random
+        .pick(this.nodes)
+        .children()
+        .find((each) => each.role === role)
+      if (child) Bun.spawnSync(['kill', '-9', String(child.pid)])
+    }
+    return {
+      'node killed': () => restart(random.pick(this.nodes), 'SIGKILL'),
+      'node restarted': () => restart(random.pick(this.nodes), 'SIGTERM'),
+      'syncer killed': killChild('syncer'),
+      'reader killed': killChild('reader'),
+      'link cut': onLink((link) => link.cut()),
+      'link silenced': onLink((link) => link.silence()),
+      'link delayed': onLink((link) => Object.assign(link, { delayMs: 50 + random.below(400) })),
+      'replies dropped': onLink((link) => Object.assign(link, { fate: () => 'drop-reply' })),
+      'Redis restarted': () => restart(this.#redis, 'SIGKILL'),
+      'origin restarted': () => restart(this.sqld, 'SIGTERM'),
+      'origin killed': () => restart(this.sqld, 'SIGKILL'),
+    }
+  }
+}

@@ -1,0 +1,22 @@
+export type Fetch = (input: Request | string | URL, init?: RequestInit) => Promise<Response>
+
+export interface BookmarkFetch extends Fetch {
+  /** All that this caller has written and seen. Keep it with a user's session to go on elsewhere. */
+  readonly bookmark: string | undefined
+}
+
+export interface BookmarkOptions {
+  /** Where to start from. */
+  bookmark?: string | null
+  /** The `fetch` to wrap. The global one by default. */
+  fetch?: Fetch
+}
+
+/**
+ * A `fetch` that carries Nearside's bookmark, so that its caller sees its own writes on every node
+ * and never goes back in time.
+ *
+ * @example
+ * const db = createClient({ url, authToken, fetch: bookmarkFetch() })
+ */
+export function bookmarkFetch(options?: BookmarkOptions): BookmarkFetch

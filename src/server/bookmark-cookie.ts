@@ -1,0 +1,38 @@
+import { createHmac } from 'node:crypto'
+import { generateSignedCookie, getSignedCookie } from 'hono/cookie'
+import type { RouteContext } from './parts.ts'
+
+export const BOOKMARK_HEADER = 'x-nearside-bookmark'
+const COOKIE = 'nearside_bookmark'
+/** Long after this, every node has synced anyway. */
+const LIFETIME_SECONDS = 3600
+
+export function isFromBrowser({ headers }: Request): boolean {
+  return headers.has('origin') || headers.has('sec-fetch-site') || headers.has('cookie')
+}
+
+/** Lets a browser carry its bookmark without any code. */
+export class BookmarkCookies {
+  readonly #key: string
+
+  constructor(secret: string) {
+    this.#key = createHmac('sha256', secret).update('bookmark cookie 1').digest('base64url')
+  }
+
+  /** One that another secret signed is of unknown worth, so it counts as a garbled bookmark. */
+  async read(c: RouteContext): Promise<string | undefined> {
+    const value = await getSignedCookie(c, this.#key, COOKIE)
+    return value === false ? `unsigned.${Bun.hash(c.req.header('cookie') ?? '')}` : value
+  }
+
+  /** A `set-cookie` value. Browsers send a cookie to another site only over TLS. */
+  write(c: RouteContext, bookmark: string): Promise<string> {
+    const secure = c.req.header('x-forwarded-proto') === 'https'
+    return generateSignedCookie(COOKIE, bookmark, this.#key, {
+      path: '/',
+      httpOnly: true,
+      maxAge: LIFETIME_SECONDS,
+      ...(secure ? { secure, sameSite: 'None', partitioned: true } : { sameSite: 'Lax' }),
+    })
+  }
+}

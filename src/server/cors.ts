@@ -1,0 +1,29 @@
+import type { MiddlewareHandler } from 'hono'
+import { cors } from 'hono/cors'
+
+/**
+ * Any page may call a database route, as it may call sqld. Sending cookies is allowed too: the token
+ * is the only credential there, and the one cookie is a bookmark.
+ */
+
+const PREFLIGHT_CACHE_SECONDS = 7200
+const EXPOSED = 'x-nearside-route, x-nearside-region, x-nearside-age, x-nearside-bookmark'
+
+export const preflight: MiddlewareHandler = cors({
+  origin: (origin) => origin || '*',
+  credentials: true,
+  allowMethods: ['GET', 'POST'],
+  maxAge: PREFLIGHT_CACHE_SECONDS,
+})
+
+/** Not middleware, so that Hono can dispatch a read straight to its one handler. */
+export function corsHeaders(request: Request): Record<string, string> {
+  const origin = request.headers.get('origin')
+  if (!origin) return { 'access-control-allow-origin': '*' }
+  return {
+    'access-control-allow-origin': origin,
+    'access-control-allow-credentials': 'true',
+    'access-control-expose-headers': EXPOSED,
+    vary: 'origin',
+  }
+}

@@ -48,6 +48,8 @@ export async function compile(outfile: string, platform?: Platform): Promise<voi
     plugins: [embedAddon(addon)],
     compile: {
       outfile,
+      // Collects garbage sooner, at no measurable cost in speed.
+      execArgv: ['--smol'],
       autoloadDotenv: false,
       autoloadBunfig: false,
       ...(platform && { target: platform.target, executablePath: platform.runtime }),

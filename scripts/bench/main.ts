@@ -1,16 +1,46 @@
-import { type Endpoint, POINT } from './dataset.ts'
-import { interleaved } from './rounds.ts'
+import { availableParallelism, cpus, totalmem } from 'node:os'
+import { join } from 'node:path'
+import { ROOT } from '../compile.ts'
+import { drawChart } from './chart.ts'
+import { type Figure, TABLE_HEAD, tableRow } from './figures.ts'
+import { memory, size, start } from './footprint.ts'
+import { reads, transports } from './reads.ts'
 import { Stage } from './stage.ts'
-import { measure } from './wrk.ts'
+import { propagation, tail, writes } from './writes.ts'
+
+/** `bun run bench [section…] [--chart]`: prints a Markdown table, and can redraw the docs' chart. */
+
+const SECTIONS: Record<string, (stage: Stage) => AsyncGenerator<Figure>> = {
+  reads,
+  transports,
+  tail,
+  writes,
+  propagation,
+  memory,
+  start,
+  size,
+}
+
+const named = process.argv.slice(2).filter((argument) => argument !== '--chart')
+if (named.some((name) => !Object.hasOwn(SECTIONS, name))) {
+  console.error(`The sections are: ${Object.keys(SECTIONS).join(', ')}`)
+  process.exit(1)
+}
 
 const stage = await new Stage().open()
-const [node, replica] = [await stage.node(), await stage.sqldReplica()]
-const rate = (target: Endpoint) => async (): Promise<number> =>
-  (await measure(target, { work: POINT, seconds: 3 })).rate
-await interleaved(1, { node: rate(node), replica: rate(replica) })
-const rates = await interleaved(5, { node: rate(node), replica: rate(replica) })
 console.log(
-  `Point reads a second: Nearside ${rates.node.toFixed(0)}, sqld replica ${rates.replica.toFixed(0)}`,
+  `${availableParallelism()} cores of ${cpus()[0]?.model}, ${Math.round(totalmem() / 2 ** 30)} GiB, Bun ${Bun.version}\n`,
 )
-console.log(`Ratio: ${(rates.node / rates.replica).toFixed(1)}`)
+console.log(TABLE_HEAD)
+const figures: Figure[] = []
+for (const [name, section] of Object.entries(SECTIONS)) {
+  if (named.length > 0 && !named.includes(name)) continue
+  for await (const figure of section(stage)) {
+    figures.push(figure)
+    console.log(tableRow(figure))
+  }
+}
+if (process.argv.includes('--chart') && figures.some(({ rates }) => rates)) {
+  await Bun.write(join(ROOT, 'docs', 'performance.svg'), drawChart(figures))
+}
 process.exit()

@@ -14,7 +14,7 @@ export type BenchNode = Node & Endpoint
 export class Stage {
   readonly binary = join(tempFolder(), 'nearside')
   readonly #keyFile = join(tempFolder(), 'key.pem')
-  readonly #grpc = `127.0.0.1:${freePort()}`
+  readonly grpcPort = freePort()
   publicKey = ''
   jwt = ''
   origin!: Sqld & Endpoint
@@ -29,7 +29,7 @@ export class Stage {
       .setExpirationTime('1d')
       .sign(keys.privateKey)
     await compile(this.binary)
-    this.origin = await this.sqld(['--grpc-listen-addr', this.#grpc])
+    this.origin = await this.sqld(['--grpc-listen-addr', `127.0.0.1:${this.grpcPort}`])
     await fillUsers(this.origin)
     return this
   }
@@ -39,8 +39,9 @@ export class Stage {
     return Object.assign(sqld, { token: this.jwt })
   }
 
-  async sqldReplica(): Promise<Sqld & Endpoint> {
-    const replica = await this.sqld(['--primary-grpc-url', `http://${this.#grpc}`])
+  /** `port` leads to the origin's gRPC port. */
+  async sqldReplica(port = this.grpcPort): Promise<Sqld & Endpoint> {
+    const replica = await this.sqld(['--primary-grpc-url', `http://127.0.0.1:${port}`])
     const last = { ...POINT, keys: 2, stride: ROWS - 1 }
     await until('the sqld replica', () =>
       Promise.all([1, 2, 3, 4, 5, 6].map(() => checkedRead(replica, last))),
@@ -48,14 +49,15 @@ export class Stage {
     return replica
   }
 
-  /** A node that has not been started. */
-  newNode(origin: Endpoint, env: Variables = {}): BenchNode {
+  /** A node that has not been started. Its log may go to a file. */
+  newNode(origin: Endpoint, env: Variables = {}, log?: string): BenchNode {
     const settings = {
       TURSO_DATABASE_URL: origin.url,
       TURSO_AUTH_TOKEN: origin.token,
       QUIET: 'true',
     }
-    return Object.assign(new Node([this.binary], { ...settings, ...env }), { token: TOKEN })
+    const command = log ? ['sh', '-c', 'exec "$0" > "$1"', this.binary, log] : [this.binary]
+    return Object.assign(new Node(command, { ...settings, ...env }), { token: TOKEN })
   }
 
   async node(origin: Endpoint = this.origin, env: Variables = {}): Promise<BenchNode> {

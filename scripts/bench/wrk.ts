@@ -7,6 +7,8 @@ export interface Load {
   seconds: number
   connections?: number
   cursor?: boolean
+  /** Puts the key in the SQL text, so that every key is another statement. */
+  literal?: boolean
   /** The server answers a constant, so there is nothing to check. */
   constant?: boolean
 }
@@ -23,6 +25,12 @@ export function bodyOf({ sql }: Work, key: string, cursor = false): string {
   const stmt = { sql, args: [{ type: 'integer', value: key }] }
   const requests = [{ type: 'execute', stmt }, { type: 'close' }]
   return JSON.stringify(cursor ? { baton: null, batch: { steps: [{ stmt }] } } : { requests })
+}
+
+function literalBody({ sql }: Work): string {
+  return JSON.stringify({
+    requests: [{ type: 'execute', stmt: { sql: sql.replace('?', 'KEY') } }, { type: 'close' }],
+  })
 }
 
 /** One read, checked. Gives the size of its answer. */
@@ -53,7 +61,7 @@ export async function measure(target: Endpoint, load: Load): Promise<Measured> {
     ...[
       '--',
       target.token ?? '',
-      bodyOf(work, 'KEY', cursor),
+      load.literal ? literalBody(work) : bodyOf(work, 'KEY', cursor),
       String(work.keys),
       String(work.stride),
     ],

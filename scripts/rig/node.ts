@@ -37,9 +37,9 @@ export class Node {
   }
 
   /** Starts the process, without waiting for it. */
-  launch(env: Variables = {}, silent = false): Running {
+  launch(env: Variables = {}): Running {
     Object.assign(this.env, env)
-    this.#process = new Running(this.#command, { cwd: this.folder, env: this.env, silent })
+    this.#process = new Running(this.#command, { cwd: this.folder, env: this.env })
     return this.#process
   }
 

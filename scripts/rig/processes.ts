@@ -58,8 +58,6 @@ export async function until<T>(
 export interface RunOptions {
   cwd?: string
   env?: Record<string, string | undefined>
-  /** Leaves the output unread, for a process that prints a great deal. */
-  silent?: boolean
 }
 
 const KEPT_OUTPUT = 4 * 1024 * 1024
@@ -71,18 +69,17 @@ export class Running {
   readonly ended: Promise<number>
   readonly #process: Subprocess
 
-  constructor(command: string[], { cwd, env, silent }: RunOptions = {}) {
-    const output = silent ? 'ignore' : 'pipe'
+  constructor(command: string[], { cwd, env }: RunOptions = {}) {
     const child = Bun.spawn(command, {
       cwd,
       env: { PATH: process.env.PATH, HOME: process.env.HOME, ...env },
-      stdio: ['ignore', output, output],
+      stdio: ['ignore', 'pipe', 'pipe'],
     })
     this.#process = child
     children.add(child)
     const reading = [child.stdout, child.stderr].map(async (stream) => {
       const decoder = new TextDecoder()
-      for await (const chunk of stream ?? []) {
+      for await (const chunk of stream) {
         this.output += decoder.decode(chunk, { stream: true })
         if (this.output.length > 2 * KEPT_OUTPUT) this.output = this.output.slice(-KEPT_OUTPUT)
       }

@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs'
+import { existsSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { installPackage } from './install.ts'
 import { freePort, Running, tempFolder } from './processes.ts'
@@ -41,6 +41,17 @@ export class Sqld {
     this.process = new Running(command, { env: { RUST_LOG: 'error' } })
     await this.process.until('sqld', async () => (await fetch(`${this.url}/health`)).ok)
     return this
+  }
+
+  /** Whether it uses next to no processor time over a second. */
+  async isIdle(): Promise<boolean> {
+    const ticks = (): number => {
+      const fields = readFileSync(`/proc/${this.process?.pid}/stat`, 'utf8').split(' ')
+      return Number(fields[13]) + Number(fields[14])
+    }
+    const before = ticks()
+    await Bun.sleep(1000)
+    return ticks() - before < 3
   }
 
   async stop(signal: NodeJS.Signals = 'SIGTERM'): Promise<void> {

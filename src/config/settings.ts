@@ -45,6 +45,7 @@ const variables = z.object({
   NEARSIDE_WRITE_ACK: choice(['replica', 'origin']).default('replica'),
   NEARSIDE_MAX_STALENESS: duration('positive').optional(),
   NEARSIDE_READERS: wholeNumber(1, 64).optional(),
+  NEARSIDE_CACHE_BYTES: wholeNumber(0, 4096 * MIB).default(8 * MIB),
   NEARSIDE_QUERY_TIMEOUT: duration('positive').default(30_000),
   NEARSIDE_ORIGIN_TIMEOUT: duration('positive').default(60_000),
   NEARSIDE_SYNC_TIMEOUT: duration('positive').default(10_000),
@@ -70,6 +71,7 @@ export interface Limits {
   conditionDepth: number
   queuedReads: number
   streams: number
+  cacheBytes: number
   storedSql: { count: number; chars: number }
 }
 
@@ -154,6 +156,7 @@ function arrange(given: z.output<typeof variables>): Settings {
       steps: given.NEARSIDE_MAX_STEPS,
       conditionDepth: given.NEARSIDE_MAX_CONDITION_DEPTH,
       queuedReads: given.NEARSIDE_MAX_QUEUED_READS,
+      cacheBytes: given.NEARSIDE_CACHE_BYTES,
       streams: given.NEARSIDE_MAX_STREAMS,
       storedSql: {
         count: given.NEARSIDE_MAX_STORED_SQL,

@@ -1,7 +1,9 @@
 import { NearsideError } from '../errors.ts'
 import type { HranaError, StreamResult } from './types.ts'
 
-const rawJson = (JSON as unknown as { rawJSON(text: string): unknown }).rawJSON
+export const rawJson: (text: string) => unknown = (
+  JSON as unknown as { rawJSON(text: string): unknown }
+).rawJSON
 
 /** JSON has no infinity, and sqld writes null. The space keeps the sign for the protobuf encoder. */
 export const INFINITY_JSON = { positive: ' null', negative: 'null ' } as const

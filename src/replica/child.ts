@@ -42,6 +42,8 @@ export function spawnChild<Order, Report>(
     env: {
       ...Object.fromEntries(Object.entries(process.env).filter(([name]) => INHERITED.test(name))),
       TZ: 'UTC',
+      // Collects garbage sooner. The addon's objects look small to the collector, and are not.
+      BUN_OPTIONS: '--smol',
       // Has the kernel end the child with its parent, even while the addon blocks its thread.
       BUN_FEATURE_FLAG_NO_ORPHANS: '1',
       BUN_ENABLE_CRASH_REPORTING: '0',

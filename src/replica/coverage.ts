@@ -76,7 +76,9 @@ export class Coverage {
       }
       if (this.#holdsIndex(ticket, index)) return true
     }
-    if (schedule.started < after) schedule.request()
+    // Starting a sync takes a moment, which an acknowledgement that does not wait for it can save.
+    if (!waits) setImmediate(() => schedule.started < after && schedule.request())
+    else if (schedule.started < after) schedule.request()
     if (waits && (await schedule.wait(after, deadline - performance.now()))) return true
     if (schedule.succeeded >= after) return true
     if (this.#owed === 0) this.#ledger.record(true)

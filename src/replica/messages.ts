@@ -52,10 +52,18 @@ export interface Outcome {
 /** Ends each result of a reader's. The front, which knows the position, fills it in. */
 export const NO_INDEX = '"replication_index":null}'
 
-export type ToReader = { files: ReplicaFile[]; jobs: Job[] } | 'more' | 'stop'
+/**
+ * A batch of encoded jobs, a file that they may name, what to do with the held cursor, or the end of
+ * a halt.
+ */
+export type ToReader = string[] | ReplicaFile | 'more' | 'stop' | 'resume'
 
-/** Outcomes of the first jobs of a batch. Those left out were not run. */
-export type FromReader = Outcome[] | 'ready'
+/**
+ * Encoded outcomes of the next jobs. After a slow job or a cursor that has more, the reader halts: the
+ * last item is then `HALTED`, and it drops every job that it has or gets until it is told to resume.
+ */
+export type FromReader = string[] | 'ready'
+export const HALTED = 'halted'
 
 export interface SyncOrder {
   /** Names the open replica to reuse. */

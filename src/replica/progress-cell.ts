@@ -2,8 +2,11 @@ import { closeSync, openSync, readSync, rmSync, writeSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 
+/** Job numbers wrap round here, so fewer than this may be in flight. */
+const MODULUS = 255
+
 /**
- * One byte of a shared file, in which a reader notes the job of its batch that it is running. It
+ * One byte of a shared file, in which a reader notes the number of the job that it is running. It
  * tells the front which job is slow or has crashed the reader, at no cost to the others.
  */
 export class ProgressCell {
@@ -15,10 +18,11 @@ export class ProgressCell {
     writeSync(this.#descriptor, this.#byte, 0, 1, 0)
   }
 
-  /** The index of the running job, or -1 between batches. */
-  read(): number {
+  /** How many jobs after the one with this number the running job is, or -1 if none is running. */
+  runningAfter(first: number): number {
     readSync(this.#descriptor, this.#byte, 0, 1, 0)
-    return (this.#byte[0] ?? 0) - 1
+    const noted = this.#byte[0] ?? 0
+    return noted === 0 ? -1 : (noted - encoded(first) + MODULUS) % MODULUS
   }
 
   /** Call once the reader has opened it. */
@@ -36,14 +40,18 @@ export class ProgressCell {
   }
 }
 
-export function progressWriter(path: string): (index: number) => void {
+function encoded(job: number | undefined): number {
+  return job === undefined ? 0 : (job % MODULUS) + 1
+}
+
+export function progressWriter(path: string): (job: number | undefined) => void {
   try {
     const mapped = Bun.mmap(path)
-    return (index) => {
-      mapped[0] = index + 1
+    return (job) => {
+      mapped[0] = encoded(job)
     }
   } catch {
     const descriptor = openSync(path, 'r+')
-    return (index) => void writeSync(descriptor, Uint8Array.of(index + 1), 0, 1, 0)
+    return (job) => void writeSync(descriptor, Uint8Array.of(encoded(job)), 0, 1, 0)
   }
 }

@@ -9,6 +9,7 @@ import { Store } from './store/store.ts'
 import { DatabaseMissing, type Upstream } from './sync/follower.ts'
 import { SyncerError } from './sync/syncers.ts'
 import { Synchronizer } from './sync/synchronizer.ts'
+import { taskText } from './wire.ts'
 import type { Workers } from './workers.ts'
 
 export interface ReplicaOptions {
@@ -27,6 +28,9 @@ const FAILED_INTERVALS = 3
 /** A query can report damage that is not there, as a full-text index out of step with its table does. */
 const CHECK_EVERY_MS = 60_000
 
+let states = 0
+const newState = (): string => String(++states)
+
 /** One database's local copy: keeps it fresh, and knows when it may be read. */
 export class Replica {
   readonly schedule: Schedule
@@ -40,6 +44,8 @@ export class Replica {
   readonly #store: Store
   readonly #synchronizer: Synchronizer
   #usable: boolean
+  /** Names the files' present content. Empty from when frames are on their way until the sync ends. */
+  #state = newState()
   #checking: Promise<void> | undefined
   #checkedAt = Number.NEGATIVE_INFINITY
   /** The last sync failed although the origin answered, so the replica may be missing changes. */
@@ -65,9 +71,13 @@ export class Replica {
       workers,
       log,
       events: {
-        frames: (commits) => this.bookmarks.arriving(commits, store.manifest.anchor),
+        frames: (commits) => {
+          this.#state = ''
+          this.bookmarks.arriving(commits, store.manifest.anchor)
+        },
         condemned: () => {
           this.#usable = false
+          this.#state = ''
           this.bookmarks.reset()
         },
       },
@@ -108,15 +118,24 @@ export class Replica {
     )
   }
 
+  /** The answer may be shared with other callers, and must not be changed. */
   async read(task: Task, abandoned: () => boolean): Promise<Answer> {
     const { file } = this.#synchronizer
-    const answer = await this.#workers.readers.run(file, task, abandoned)
+    const { readers, results } = this.#workers
+    const text = taskText(task)
+    const state = this.#state
+    const key = state + text
+    const cached = state && results.get(key)
+    if (cached) return cached
+    const answer = await readers.run(file, task, abandoned, text)
     if (file !== this.#synchronizer.file || !this.#usable) {
       answer.rest?.stop()
       return { doubt: 'no-reader' }
     }
     if (answer.doubt === 'damaged') this.#check()
-    return this.#withIndex(answer)
+    this.#addIndex(answer)
+    if (state && state === this.#state) results.offer(key, answer)
+    return answer
   }
 
   /** Waits a little for a check of the files to end. */
@@ -169,6 +188,8 @@ export class Replica {
       this.#log[cause === this.lastError ? 'debug' : 'warn']({ cause }, 'A sync failed')
       this.lastError = cause
       throw error
+    } finally {
+      this.#state ||= newState()
     }
   }
 
@@ -193,15 +214,14 @@ export class Replica {
     }
   }
 
-  #withIndex(answer: Answer): Answer {
+  #addIndex(answer: Answer): void {
     const { protocol, anchor } = this.#store.manifest
-    if (protocol !== 1 || !anchor || !answer.results) return answer
+    if (protocol !== 1 || !anchor || !answer.results) return
     const tail = `"replication_index":"${anchor.frame}"}}`
     answer.results = answer.results.map((result) =>
       typeof result === 'string' && result.endsWith(NO_INDEX, result.length - 1)
         ? result.slice(0, -NO_INDEX.length - 1) + tail
         : result,
     )
-    return answer
   }
 }

@@ -4,6 +4,7 @@ import { rootCertificates } from 'node:tls'
 import type { Limits } from '../config/settings.ts'
 import type { Log } from '../observe/log.ts'
 import { ReaderPool } from './pool/pool.ts'
+import { ResultCache } from './result-cache.ts'
 import { Gateway } from './sync/gateway.ts'
 import { SyncerPool } from './sync/syncers.ts'
 
@@ -11,11 +12,13 @@ import { SyncerPool } from './sync/syncers.ts'
 export class Workers {
   readonly readers: ReaderPool
   readonly syncers: SyncerPool
+  readonly results: ResultCache
   readonly gateway = new Gateway()
   readonly silenceMs: number
 
   constructor(folder: string, readers: number, limits: Limits, log: Log) {
     this.silenceMs = limits.syncSilenceMs
+    this.results = new ResultCache(limits.cacheBytes)
     this.syncers = new SyncerPool(() => oneRootCertificate(folder))
     this.syncers.warm()
     this.readers = new ReaderPool(readers, limits, log)

@@ -13,12 +13,10 @@ export function createApp(parts: Parts): Hono<Env> {
   const app = new Hono<Env>()
   const open = (path: string, answer: () => Reply): void => {
     const own = { 'x-nearside-region': settings.region, 'cache-control': 'no-store' }
-    app.get(path, (c) =>
-      toResponse({ ...answer(), headers: { ...corsHeaders(c.req.raw), ...own } }),
-    )
+    app.get(path, (c) => toResponse(answer(), { ...corsHeaders(c.req.raw), ...own }))
   }
   const refuse = (error: unknown, c: RouteContext): Response =>
-    toResponse({ ...errorReply(error, log), headers: corsHeaders(c.req.raw) })
+    toResponse(errorReply(error, log), corsHeaders(c.req.raw))
 
   app.options('*', preflight)
   open('/health', () =>

@@ -85,6 +85,6 @@ export function databaseRoute(
       }
     }
     logRequest(parts, c.req.path, reply.status ?? 200, visit, began)
-    return toResponse({ ...reply, headers })
+    return toResponse(reply, headers)
   }
 }

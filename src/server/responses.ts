@@ -23,6 +23,23 @@ export function errorReply(error: unknown, log: Log): Reply {
   return jsonReply({ error: message, message, code }, known ? error.status : 500)
 }
 
-export function toResponse({ status, type, body, headers }: Reply): Response {
-  return new Response(body, { status, headers: { 'content-type': type, ...headers } })
+/**
+ * When an awaited response does not fit Bun's 16 KiB send buffer, Bun sends each piece of each
+ * header on its own, which makes it six times slower. It does not do so for a stream.
+ */
+const LARGEST_BUFFERED = 15 * 1024
+
+export function toResponse(
+  { status, type, body }: Reply,
+  headers: Record<string, string>,
+): Response {
+  headers['content-type'] = type
+  if (body === null || body instanceof ReadableStream || body.length <= LARGEST_BUFFERED) {
+    return new Response(body, { status, headers })
+  }
+  const start = (controller: ReadableStreamDefaultController): void => {
+    controller.enqueue(typeof body === 'string' ? Buffer.from(body) : body)
+    controller.close()
+  }
+  return new Response(new ReadableStream({ start }), { status, headers })
 }

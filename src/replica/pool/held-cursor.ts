@@ -26,14 +26,14 @@ export class ReaderCursor implements HeldCursor {
     if (this.#failure) return Promise.reject(this.#failure)
     this.#waiter = Promise.withResolvers()
     this.#since = performance.now()
-    this.#reader.continueCursor('more')
+    this.#reader.order('more')
     return this.#waiter.promise
   }
 
   stop(): void {
     if (this.#stopping || this.#failure) return
     this.#stopping = true
-    if (!this.#waiter) this.#reader.continueCursor('stop')
+    if (!this.#waiter) this.#reader.order('stop')
   }
 
   /** Takes the reader's reply, and says whether the reader is free again. */
@@ -43,7 +43,7 @@ export class ReaderCursor implements HeldCursor {
     this.#waiter?.resolve(outcome)
     this.#waiter = undefined
     if (!outcome.more) this.#failure = cursorLost()
-    else if (this.#stopping) this.#reader.continueCursor('stop')
+    else if (this.#stopping) this.#reader.order('stop')
     return !outcome.more
   }
 

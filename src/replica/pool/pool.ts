@@ -4,23 +4,29 @@ import type { Limits } from '../../config/settings.ts'
 import { NearsideError } from '../../errors.ts'
 import type { Log } from '../../observe/log.ts'
 import type { Outcome, ReplicaFile, Task } from '../messages.ts'
+import { taskText } from '../wire.ts'
 import { ReaderCursor } from './held-cursor.ts'
 import { type Answer, firstSql, QueryTimeout, type Read } from './read.ts'
-import { ReadQueue } from './read-queue.ts'
+import { BATCH_SIZE, ReadQueue } from './read-queue.ts'
 import type { ReaderProcess } from './reader-process.ts'
 import { Readers } from './readers.ts'
 
-/** How often busy readers are looked at. A job seen twice has its batch shared out. */
+/** How often busy readers are looked at. When a job is seen twice, new reads go elsewhere. */
 const WATCH_MS = 2
+/** Then the rest of its batch does too. A reader that merely lost its core is back sooner. */
+const SHARE_OUT_MS = 6
 const WATCH_HOGS_MS = 20
 const TEND_MS = 500
 /** A read that has run this long has its reader to itself, and a spare is started. */
 const SLOW_MS = 20
-const DEMOTE_MS = 500
+const DEMOTE_MS = 100
+const STUCK_MS = 2000
 /** Slow reads and long cursors that may run at once. Others wait their turn. */
 const MOST_HOGS = Math.max(4, availableParallelism())
 /** How long reads of a file are held back for running ones to end. */
 const DRAIN_MS = 25
+/** The front needs a core. */
+const MOST_WORKING = Math.max(availableParallelism() - 1, 1)
 const MOST_MISHAPS = 2
 const NO_READER: Outcome = { doubt: 'no-reader' }
 const never = (): boolean => false
@@ -29,9 +35,10 @@ const never = (): boolean => false
 export class ReaderPool {
   readonly #readers: Readers
   readonly #queue = new ReadQueue()
-  readonly #cursors = new Map<ReaderProcess, ReaderCursor>()
   /** SQL that has crashed a reader. */
   readonly #crashers = new LRUCache<string, true>({ max: 100 })
+  /** SQL that was slow when it last ran. */
+  readonly #slowSql = new LRUCache<string, true>({ max: 100 })
   readonly #limits: Limits
   readonly #mostReaders: number
   readonly #log: Log
@@ -58,7 +65,12 @@ export class ReaderPool {
   }
 
   /** Rejects with `QueryTimeout`, or when too many reads are waiting. */
-  run(file: ReplicaFile, task: Task, abandoned: () => boolean = never): Promise<Answer> {
+  run(
+    file: ReplicaFile,
+    task: Task,
+    abandoned: () => boolean = never,
+    text: string = taskText(task),
+  ): Promise<Answer> {
     const upkeep = task.kind === 'check' || task.kind === 'checkpoint'
     if (!upkeep && this.#queue.length >= this.#limits.queuedReads) {
       const message = `${this.#queue.length} reads are already waiting on this node`
@@ -67,7 +79,9 @@ export class ReaderPool {
     const deadline = upkeep ? Number.POSITIVE_INFINITY : performance.now() + this.#limits.queryMs
     return new Promise((resolve, reject) => {
       const sql = firstSql(task)
-      this.#queue.add({ file, task, sql, deadline, abandoned, mishaps: 0, resolve, reject })
+      const read = { file, task, text, sql, deadline, abandoned, mishaps: 0, resolve, reject }
+      if (this.#slowSql.size > 0 && this.#slowSql.has(sql) && this.#runAside(read)) return
+      this.#queue.add(read)
       if (this.#flushing) return
       // All the requests of one turn of the event loop travel in one message.
       this.#flushing = true
@@ -86,10 +100,10 @@ export class ReaderPool {
   async clear(file: ReplicaFile, evict: boolean): Promise<(() => void) | undefined> {
     const users = (): ReaderProcess[] =>
       this.#readers.all.filter(
-        ({ hog, batch }) => hog?.file === file || batch?.some((read) => read?.file === file),
+        ({ hog, inFlight }) => hog?.file === file || inFlight.some((read) => read?.file === file),
       )
     const stays = (reader: ReaderProcess): boolean => {
-      const since = this.#cursors.get(reader)?.heldSince
+      const since = reader.cursor?.heldSince
       return !evict || (since !== undefined && performance.now() - since < this.#limits.queryMs)
     }
     if (users().some((reader) => reader.hog && stays(reader))) return undefined
@@ -116,13 +130,24 @@ export class ReaderPool {
     await this.#readers.close()
   }
 
+  /** Gives a read that is known to be slow a reader that is kept for such, if one is idle. */
+  #runAside(read: Read): boolean {
+    const reader = this.#readers.all.find(
+      ({ demoted, retiring, idle }) => demoted && !retiring && idle,
+    )
+    if (!reader || this.#queue.isPaused(read)) return false
+    reader.hog = read
+    reader.run([read], ({ sql }) => this.#crashers.has(sql))
+    this.#watch(WATCH_HOGS_MS)
+    return true
+  }
+
   #dispatch(): void {
     if (this.#queue.length === 0) return
     if (this.#readers.failing) {
       for (const read of this.#queue.remove(() => true)) read.resolve(NO_READER)
     }
-    for (const reader of this.#readers.all) {
-      if (!reader.idle) continue
+    for (let reader = this.#choose(); reader && this.#queue.length > 0; reader = this.#choose()) {
       const hogs = this.#readers.hogged
       const reads = this.#queue.take(hogs, hogs.length < MOST_HOGS)
       if (reads.length === 0) break
@@ -131,18 +156,36 @@ export class ReaderPool {
     }
   }
 
-  #answered(reader: ReaderProcess, outcomes: Outcome[]): void {
-    const cursor = this.#cursors.get(reader)
-    if (cursor) {
-      if (!cursor.receive(outcomes[0] as Outcome)) return
-      this.#cursors.delete(reader)
+  /** More readers at work than there are cores to run them would only make the batches smaller. */
+  #choose(): ReaderProcess | undefined {
+    const free = this.#readers.all.filter(
+      ({ ready, stalled, hog, cursor }) => ready && !stalled && !hog && !cursor,
+    )
+    const staying = free.filter(({ retiring, demoted }) => !retiring && !demoted)
+    let chosen: ReaderProcess | undefined
+    for (const reader of (staying.length > 0 ? staying : free).slice(0, MOST_WORKING)) {
+      if (reader.inFlight.length < (chosen?.inFlight.length ?? BATCH_SIZE)) chosen = reader
     }
-    const batch = reader.batch ?? []
-    reader.batch = reader.hog = undefined
-    this.#queue.putBack(batch.slice(outcomes.length))
-    for (const [index, outcome] of outcomes.entries()) {
-      if (outcome.more) this.#hold(reader, batch[index], outcome)
-      else batch[index]?.resolve(outcome)
+    return chosen
+  }
+
+  #answered(reader: ReaderProcess, outcomes: Outcome[], halted: boolean): void {
+    if (reader.cursor) {
+      if (!reader.cursor.receive(outcomes[0] as Outcome)) return
+      reader.cursor = reader.hog = undefined
+    } else {
+      const reads = reader.inFlight.splice(0, outcomes.length)
+      reader.answered += outcomes.length
+      if (reader.hog && !halted) this.#slowSql.delete(reader.hog.sql)
+      reader.hog = undefined
+      if (halted) {
+        this.#queue.putBack(reader.inFlight.splice(0))
+        reader.order('resume')
+      }
+      for (const [index, outcome] of outcomes.entries()) {
+        if (outcome.more) this.#hold(reader, reads[index], outcome)
+        else reads[index]?.resolve(outcome)
+      }
     }
     if (reader.retiring) this.#readers.tend(this.#mostReaders)
     this.#dispatch()
@@ -150,14 +193,12 @@ export class ReaderPool {
 
   #hold(reader: ReaderProcess, read: Read | undefined, outcome: Outcome): void {
     const rest = new ReaderCursor(reader, this.#limits.queryMs)
-    const wanted = read && this.#readers.hogged.length < MOST_HOGS
-    this.#cursors.set(reader, rest)
-    if (wanted) {
+    reader.cursor = rest
+    if (read && this.#readers.hogged.length < MOST_HOGS) {
       reader.hog = read
       read.resolve({ ...outcome, rest })
       this.#readers.tend(this.#mostReaders)
     } else {
-      reader.batch = []
       rest.stop()
       read?.resolve(NO_READER)
     }
@@ -165,7 +206,7 @@ export class ReaderPool {
   }
 
   #died(reader: ReaderProcess, running: number): void {
-    const culprit = reader.batch?.[running]
+    const culprit = reader.inFlight[running]
     if (culprit) this.#crashers.set(culprit.sql, true)
     if (reader.ready) this.#log.warn('A reader died and is being replaced')
     else this.#readers.noteFailedStart('It ended at once. The temp folder must allow execution.')
@@ -174,15 +215,14 @@ export class ReaderPool {
 
   /** Kills a reader, and runs its reads again. The one at `running` fails with `error`, if given. */
   #abort(reader: ReaderProcess, running: number, error?: unknown): Promise<unknown> {
-    const batch = reader.batch ?? []
+    const batch = reader.inFlight.splice(0)
     const culprit = batch[running]
     if (culprit && (error || ++culprit.mishaps > MOST_MISHAPS)) {
       batch[running] = undefined
       if (error) culprit.reject(error)
       else culprit.resolve(NO_READER)
     }
-    this.#cursors.get(reader)?.fail(error)
-    this.#cursors.delete(reader)
+    reader.cursor?.fail(error)
     this.#queue.putBack(batch)
     this.#readers.restarts++
     const exited = this.#readers.remove(reader)
@@ -199,31 +239,42 @@ export class ReaderPool {
       const now = performance.now()
       for (const reader of this.#readers.all) this.#inspect(reader, now)
       this.#makeRoom()
-      for (const { hog, batch } of this.#readers.all) {
-        if (hog || batch) this.#watch(hog ? WATCH_HOGS_MS : WATCH_MS)
+      for (const { hog, cursor, inFlight } of this.#readers.all) {
+        if (hog || cursor) this.#watch(WATCH_HOGS_MS)
+        else if (inFlight.length > 0) this.#watch(WATCH_MS)
       }
     }
     this.#watching = { timer: setTimeout(look, everyMs), everyMs }
   }
 
   #inspect(reader: ReaderProcess, now: number): void {
-    const overdue = this.#cursors.get(reader)?.overdue(now)
+    const overdue = reader.cursor?.overdue(now)
     if (overdue) this.#abort(reader, -1, overdue)
-    const { batch, watched } = reader
-    if (overdue || !batch || now - reader.sentAt < WATCH_MS) return
+    const { inFlight, watched } = reader
+    if (inFlight.length === 0 || now - reader.activeAt < WATCH_MS) return
     const index = reader.running()
-    const read = batch[index]
-    if (!read && now - reader.sentAt > this.#limits.queryMs) this.#abort(reader, -1)
-    if (index !== watched.index) reader.watched = { index, since: now }
-    if (index !== watched.index || !read) return
+    const job = reader.answered + index
+    if (job !== watched.job || watched.since < reader.activeAt) {
+      reader.watched = { job, since: now }
+      return
+    }
+    reader.stalled = true
+    this.#dispatch()
+    const read = inFlight[index]
+    // Between jobs for this long, it is stopped or stuck.
+    if (!read && now - watched.since > STUCK_MS) this.#abort(reader, -1)
+    if (!read || now - watched.since < SHARE_OUT_MS) return
     if (now > read.deadline || read.abandoned()) {
       this.#abort(reader, index, new QueryTimeout(this.#limits.queryMs))
       return
     }
-    this.#queue.putBack(batch.filter((other) => other !== read))
-    reader.batch = batch.map((other) => (other === read ? read : undefined))
+    this.#queue.putBack(inFlight.filter((other) => other !== read))
+    reader.inFlight = inFlight.map((other) => (other === read ? read : undefined))
     if (now - watched.since > SLOW_MS) reader.hog = read
-    if (now - watched.since > DEMOTE_MS) reader.demote()
+    if (now - watched.since > DEMOTE_MS) {
+      reader.demote()
+      this.#slowSql.set(read.sql, true)
+    }
     if (reader.hog) this.#readers.tend(this.#mostReaders)
     this.#dispatch()
   }
@@ -232,10 +283,10 @@ export class ReaderPool {
   #makeRoom(): void {
     const hogs = this.#readers.hogged
     if (hogs.length < this.#mostReaders || !this.#queue.hasOrdinary) return
-    const [newest] = hogs.filter(({ batch }) => batch).sort((a, b) => b.sentAt - a.sentAt)
+    const [newest] = hogs.filter(({ cursor }) => !cursor).sort((a, b) => b.activeAt - a.activeAt)
     if (!newest?.hog) return
     this.#queue.addSlow(newest.hog)
-    newest.batch = undefined
+    newest.inFlight = []
     this.#abort(newest, -1)
   }
 

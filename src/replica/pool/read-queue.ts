@@ -1,8 +1,7 @@
 import type { ReplicaFile } from '../messages.ts'
 import type { Read } from './read.ts'
 
-/** A reader's progress cell counts in one byte. */
-const BATCH_SIZE = 64
+export const BATCH_SIZE = 64
 
 /** The reads that wait for a reader. */
 export class ReadQueue {
@@ -38,13 +37,13 @@ export class ReadQueue {
     const batch: Read[] = []
     while (batch.length === 0 && this.#ordinary.length > 0) {
       for (const read of this.#ordinary.splice(0, BATCH_SIZE)) {
-        if (this.#isPaused(read)) this.#paused.push(read)
+        if (this.isPaused(read)) this.#paused.push(read)
         else if (!roomForSlow && hogs.some(({ hog }) => hog?.sql === read.sql))
           this.#slow.push(read)
         else batch.push(read)
       }
     }
-    const slow = roomForSlow ? this.#slow.findIndex((read) => !this.#isPaused(read)) : -1
+    const slow = roomForSlow ? this.#slow.findIndex((read) => !this.isPaused(read)) : -1
     // Last in its batch, it holds up no other read for longer than it takes to notice it.
     if (slow >= 0) batch.push(...this.#slow.splice(slow, 1))
     return batch
@@ -69,7 +68,7 @@ export class ReadQueue {
     this.#paused = []
   }
 
-  #isPaused({ file, task }: Read): boolean {
+  isPaused({ file, task }: Read): boolean {
     return this.#pausedFiles.has(file) && task.kind !== 'checkpoint'
   }
 }

@@ -15,6 +15,8 @@ export interface Answer extends Outcome {
 export interface Read {
   readonly file: ReplicaFile
   readonly task: Task
+  /** The task as it is sent. */
+  readonly text: string
   /** Its first SQL text, by which the pool recognises one that was slow or crashed a reader. */
   readonly sql: string
   readonly deadline: number

@@ -1,13 +1,16 @@
 import { setPriority } from 'node:os'
 import { type Child, spawnChild } from '../child.ts'
-import type { FromReader, Job, Outcome, ReplicaFile, ToReader } from '../messages.ts'
+import { type FromReader, HALTED, type Outcome, type ToReader } from '../messages.ts'
 import { ProgressCell } from '../progress-cell.ts'
+import { decodeOutcome, encodeJob } from '../wire.ts'
+import type { ReaderCursor } from './held-cursor.ts'
 import type { Read } from './read.ts'
 
 export interface ReaderEvents {
   ready(): void
-  answered(reader: ReaderProcess, outcomes: Outcome[]): void
-  /** It died without being killed by the front, while running the job at this index, or -1. */
+  /** If it has `halted`, it will not run the rest of what it was sent. */
+  answered(reader: ReaderProcess, outcomes: Outcome[], halted: boolean): void
+  /** It died without being killed by the front, while running the read at this index, or -1. */
   died(reader: ReaderProcess, running: number): void
 }
 
@@ -20,23 +23,35 @@ export class ReaderProcess {
   /** Ids of the files that it has been told of, and so may have open. */
   readonly files = new Set<number>()
   ready = false
-  /** The batch in flight. A hole is a read that was given to another reader. */
-  batch: (Read | undefined)[] | undefined
-  /** When it last got a batch. */
-  sentAt = performance.now()
-  /** The job that was running at the last look, and since when. */
-  watched = { index: -1, since: 0 }
+  /** What it was sent and has not answered, in order. A hole is a read given to another reader. */
+  inFlight: (Read | undefined)[] = []
+  /** When it last answered, or got work while it had none. */
+  activeAt = performance.now()
+  /** The number of the job that was running at the last look, and since when. */
+  watched = { job: -1, since: 0 }
+  /** The number of the first job in flight. */
+  answered = 0
+  /** Set while a cursor holds it. */
+  cursor: ReaderCursor | undefined
+  /** It has been at one job for longer than ordinary ones take. */
+  stalled = false
   /** The one slow read or cursor that has it to itself. */
   hog: Read | undefined
   /** It ends as soon as it is idle and others are ready. */
   retiring = false
+  /** It runs at a low priority, and is kept for reads that are known to be slow. */
+  demoted = false
   #killed = false
 
   constructor(responseBytes: number, events: ReaderEvents) {
     const onReport = (report: FromReader): void => {
       if (this.#killed) return
       if (report !== 'ready') {
-        events.answered(this, report)
+        const halted = report.at(-1) === HALTED
+        if (halted) report.pop()
+        this.activeAt = performance.now()
+        this.stalled = false
+        events.answered(this, report.map(decodeOutcome), halted)
         return
       }
       this.ready = true
@@ -52,41 +67,40 @@ export class ReaderProcess {
     this.#child.exited.then(() => {
       if (this.#killed) return
       this.#killed = true
-      const running = this.#cell.read()
+      const running = this.running()
       this.#cell.close()
       events.died(this, running)
     })
   }
 
   get idle(): boolean {
-    return this.ready && !this.batch && !this.hog
+    return this.ready && this.inFlight.length === 0 && !this.cursor
   }
 
+  /** The index in `inFlight` of the read that it is running, or -1. */
   running(): number {
-    return this.#cell.read()
+    return this.#cell.runningAfter(this.answered)
   }
 
   run(reads: Read[], isCareful: (read: Read) => boolean): void {
-    const files: ReplicaFile[] = []
-    const jobs = reads.map((read): Job => {
-      if (!this.files.has(read.file.id)) files.push(read.file)
+    const jobs = reads.map((read) => {
+      if (!this.files.has(read.file.id)) this.#child.send(read.file)
       this.files.add(read.file.id)
-      return { file: read.file.id, task: read.task, careful: isCareful(read) }
+      return encodeJob(read.file.id, isCareful(read), read.text)
     })
-    this.batch = reads
-    this.sentAt = performance.now()
-    this.watched.index = -1
-    this.#child.send({ files, jobs })
+    if (this.inFlight.length === 0) this.activeAt = performance.now()
+    this.inFlight.push(...reads)
+    this.#child.send(jobs)
   }
 
-  continueCursor(order: 'more' | 'stop'): void {
+  order(order: 'more' | 'stop' | 'resume'): void {
     this.#child.send(order)
   }
 
-  /** Gives the processor to others first. Only root could undo that, so the reader retires. */
+  /** Gives the processor to others first. Only root could undo that. */
   demote(): void {
-    if (this.retiring) return
-    this.retiring = true
+    if (this.demoted) return
+    this.demoted = true
     try {
       setPriority(this.#child.pid, LOW_PRIORITY)
     } catch {

@@ -39,13 +39,14 @@ export class Readers {
   /** Starts what is missing, up to `most` in all, and ends what is no longer needed. */
   tend(most: number): void {
     const now = performance.now()
-    const usable = this.all.filter((reader) => !reader.hog && !reader.retiring)
+    const usable = this.all.filter((reader) => !reader.hog && !reader.retiring && !reader.demoted)
     let ready = usable.filter((reader) => reader.ready).length
     for (const reader of this.all.toReversed()) {
       if (reader.files.size >= FILES_PER_READER) reader.retiring = true
       if (!reader.idle) continue
-      const spare = ready > this.#size && now - reader.sentAt > SPARE_IDLE_MS
-      if (spare || (reader.retiring && (ready > 0 || this.all.length >= most))) {
+      const spare = (reader.demoted || ready > this.#size) && now - reader.activeAt > SPARE_IDLE_MS
+      const inTheWay = reader.demoted && usable.length < this.#size && this.all.length >= most
+      if (spare || inTheWay || (reader.retiring && (ready > 0 || this.all.length >= most))) {
         if (usable.includes(reader)) ready--
         this.remove(reader)
       }

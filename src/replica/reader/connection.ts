@@ -13,6 +13,8 @@ import { Schema } from './schema.ts'
 
 /** All the memory that SQLite may use in one reader. A query that needs more goes to the origin. */
 const HEAP_BYTES = 256 * 1024 * 1024
+/** For each replica. Those of one reader share twice as much. */
+const PAGE_CACHE_BYTES = 12 * 1024 * 1024
 const CACHE = { max: 256, maxSize: 1024 * 1024 }
 /** A statement keeps its last arguments, so one that got more than this is not cached. */
 const LARGE_ARGUMENTS = 64 * 1024
@@ -39,6 +41,8 @@ export class Connection {
     const engine = new Engine(file.path, file.encryptionKey)
     // Temporary files are not encrypted.
     engine.exec(`PRAGMA query_only = 1; PRAGMA temp_store = ${file.encryptionKey ? 2 : 1}`)
+    engine.exec(`PRAGMA cache_size = -${PAGE_CACHE_BYTES / 1024}`)
+    engine.prepare(`PRAGMA soft_heap_limit = ${2 * PAGE_CACHE_BYTES}`).all()
     engine.prepare(`PRAGMA hard_heap_limit = ${HEAP_BYTES}`).all()
     this.#engine = engine
     this.#own = {

@@ -18,7 +18,7 @@ export function* runCursor(session: Session, steps: InlineStep[]): Cursor {
     if (!session.runs(step, succeeded)) continue
     let query: Query | undefined
     try {
-      query = session.start(step.stmt)
+      query = session.start(step.stmt, false)
       entries += `{"type":"step_begin","step":${index},"cols":${query.colsJson}}\n`
       const keep = session.wantsRows(step.stmt)
       while (!query.done) {

@@ -29,12 +29,28 @@ const CARRIERS: Record<Carriage, (column: string) => string> = {
      ELSE CAST(iif(typeof(${column})='text','t','b')||${column} AS BLOB) END`,
 }
 
-/** The OFFSET keeps SQLite from flattening the query, which would evaluate expressions twice. */
-export function wrapQuery(query: string, carriages: Carriage[]): string {
-  const names = carriages.map((_, index) => `c${index}`)
-  const carried = carriages.map((carriage, index) => CARRIERS[carriage](`c${index}`))
+export function carried(column: string, carriage: Carriage): string {
+  return CARRIERS[carriage](column)
+}
+
+/**
+ * Selects expressions over the query's columns, which are named `c0`, `c1` and so on. The OFFSET keeps
+ * SQLite from flattening the query, which would evaluate its own expressions twice.
+ */
+export function selectFrom(query: string, width: number, expressions: string[]): string {
+  const names = Array.from({ length: width }, (_, index) => `c${index}`)
+  // The addon copies each column's name on every fetch.
+  const selected = expressions.map((expression) => `${expression} c`)
   return `WITH ${RESULT}(${names}) AS NOT MATERIALIZED (${query})
-    SELECT ${carried} FROM (SELECT * FROM ${RESULT} LIMIT -1 OFFSET 0)`
+    SELECT ${selected} FROM (SELECT * FROM ${RESULT} LIMIT -1 OFFSET 0)`
+}
+
+export function wrapQuery(query: string, carriages: Carriage[]): string {
+  return selectFrom(
+    query,
+    carriages.length,
+    carriages.map((carriage, index) => carried(`c${index}`, carriage)),
+  )
 }
 
 /** One row as Hrana's JSON. */
@@ -47,7 +63,7 @@ export function rowJson(row: Row, carriages: Carriage[]): string {
   return `${json}]`
 }
 
-function valueJson(cell: Cell, carriage: Carriage): string {
+export function valueJson(cell: Cell, carriage: Carriage): string {
   switch (typeof cell) {
     case 'bigint':
       return `{"type":"integer","value":"${cell}"}`

@@ -1,23 +1,28 @@
 import { serveParent } from '../child.ts'
-import type { Job, Outcome, ReplicaFile, ToReader } from '../messages.ts'
+import { HALTED, type Job, type Outcome, type ReplicaFile, type ToReader } from '../messages.ts'
 import { progressWriter } from '../progress-cell.ts'
+import { decodeJob, encodeOutcome } from '../wire.ts'
 import { Connection } from './connection.ts'
 import { type Cursor, runCursor } from './cursor.ts'
 import { isDamage, NotLocal } from './failure.ts'
 import { RequestRunner } from './requests.ts'
 import { Session } from './session.ts'
 
-/** After this long a reader sends what it has, and the front shares out the rest of the batch. */
-const SLICE_MS = 2
+/** A reader sends what it has this often, so that the front can work on it meanwhile. */
+const SLICE_MS = 1
+/** Less than the front waits before it gives the jobs behind a slow one to other readers. */
+const SLOW_MS = 4
 const PREPARED_PER_COLLECTION = 1000
 
-/** The reader role: runs batches of reads, one batch at a time. */
+/** The reader role: runs batches of reads, in the order in which they come. */
 class Reader {
-  readonly #noteProgress: (index: number) => void
+  readonly #noteProgress: (job: number | undefined) => void
   readonly #responseBytes: number
   readonly #files = new Map<number, ReplicaFile>()
   readonly #connections = new Map<number, Connection>()
   readonly #inSnapshot = new Set<Connection>()
+  #jobsRun = 0
+  #halted = false
   #cursor: Cursor | undefined
   /** The connection that the cursor keeps in its snapshot. */
   #held: Connection | undefined
@@ -28,38 +33,52 @@ class Reader {
   }
 
   obey(order: ToReader): void {
-    let outcomes: Outcome[]
-    if (order === 'more') {
-      outcomes = [guarded(() => (this.#cursor as Cursor).next().value)]
+    if (Array.isArray(order)) {
+      if (!this.#halted) this.#runBatch(order)
+    } else if (order === 'resume') {
+      this.#halted = false
+    } else if (order === 'more') {
+      this.#reply([guarded(() => (this.#cursor as Cursor).next().value)])
     } else if (order === 'stop') {
       this.#cursor?.return({})
-      outcomes = [{}]
+      this.#reply([{}])
     } else {
-      for (const file of order.files) this.#files.set(file.id, file)
-      outcomes = this.#runBatch(order.jobs)
+      this.#files.set(order.id, order)
     }
-    if (!outcomes.at(-1)?.more) this.#cursor = undefined
-    this.#release(outcomes.at(-1)?.more ? this.#held : undefined)
-    this.#noteProgress(-1)
-    process.send?.(outcomes)
     if (Connection.prepared >= PREPARED_PER_COLLECTION) {
       Connection.prepared = 0
       Bun.gc(true)
     }
   }
 
-  #runBatch(jobs: Job[]): Outcome[] {
-    const deadline = performance.now() + SLICE_MS
-    const outcomes: Outcome[] = []
+  #runBatch(jobs: string[]): void {
+    let outcomes: Outcome[] = []
+    let sliceBegan = performance.now()
+    let jobBegan = sliceBegan
     for (const job of jobs) {
-      this.#noteProgress(outcomes.length)
-      const outcome = guarded(() => this.#run(job))
+      this.#noteProgress(this.#jobsRun++)
+      const outcome = guarded(() => this.#run(decodeJob(job)))
+      this.#noteProgress(undefined)
       outcomes.push(outcome)
-      // A failure may have ended the snapshot.
-      if (outcome.doubt && !outcome.more) this.#release(undefined)
-      if (outcome.more || performance.now() > deadline) break
+      const now = performance.now()
+      this.#halted = outcome.more === true || now - jobBegan > SLOW_MS
+      if (this.#halted) break
+      jobBegan = now
+      // A failure may have ended the snapshot, which a reply renews.
+      if (!outcome.doubt && now - sliceBegan < SLICE_MS) continue
+      this.#reply(outcomes)
+      outcomes = []
+      sliceBegan = jobBegan = performance.now()
     }
-    return outcomes
+    if (outcomes.length > 0) this.#reply(outcomes, this.#halted)
+  }
+
+  #reply(outcomes: Outcome[], halted = false): void {
+    const holds = outcomes.at(-1)?.more
+    if (!holds) this.#cursor = undefined
+    this.#release(holds ? this.#held : undefined)
+    const encoded = outcomes.map(encodeOutcome)
+    process.send?.(halted ? [...encoded, HALTED] : encoded)
   }
 
   #run({ file, task, careful }: Job): Outcome {

@@ -8,9 +8,16 @@ import type { Cell, Engine, EngineColumn, EngineStatement, Row } from './engine.
 import { type Carriage, rowJson, wrapQuery } from './exact.ts'
 import { NotLocal, StatementError } from './failure.ts'
 import type { Schema } from './schema.ts'
+import { Misfit, TemplatedRows } from './templates.ts'
 
 /** Rows are fetched few at first, then as many as make about this much JSON. */
 const FETCH = { first: 4, most: 128, chars: 128 * 1024 }
+const ROWS_BEFORE_TEMPLATES = 200
+
+interface Templated {
+  rows: TemplatedRows
+  statement: EngineStatement
+}
 
 export function colsJson(columns: EngineColumn[]): string {
   return JSON.stringify(columns.map(({ name, type }) => ({ name, decltype: type })))
@@ -31,9 +38,14 @@ export class Query {
   /** The query as written, kept for a compound select: see `#restoreIntegers`. */
   readonly #unwrapped: EngineStatement | undefined
   #args: Cell[] = []
-  #fetched = 0
+  #template: (() => TemplatedRows) | undefined
+  #templated: Templated | undefined
+  #using: Templated | undefined
+  #rowsServed = 0
   #fetchedUnwrapped = 0
   #count = 0
+  /** Rows since the start. */
+  fetched = 0
   done = true
 
   constructor(engine: Engine, schema: Schema, sql: string, careful: boolean) {
@@ -58,6 +70,7 @@ export class Query {
 
     // A column's name can take in the comment after it, so the text is prepared to its end.
     const written = engine.prepare(sql.slice(tokens[0]?.start))
+    const text = textOf(sql, tokens)
     const compound = (traits & Trait.compound) !== 0
     this.colsJson = colsJson(written.columns)
     this.#carriages = written.columns.map((column) => {
@@ -68,15 +81,20 @@ export class Query {
     })
     this.#statement = this.#carriages.every((carriage) => carriage === 'bare')
       ? written
-      : engine.prepare(wrapQuery(textOf(sql, tokens), this.#carriages))
+      : engine.prepare(wrapQuery(text, this.#carriages))
     if (compound) this.#unwrapped = written
+    if (this.reusable)
+      this.#template = () => new TemplatedRows(text, written.columns, this.#carriages)
   }
 
-  start(stmt: InlineStmt): void {
+  /** With `mayRestart` it may throw `Misfit`, and its rows must be taken through `nextJoined`. */
+  start(stmt: InlineStmt, mayRestart: boolean): void {
     this.#args = bind(this.#parameters, stmt)
-    this.#statement?.start(this.#args)
-    this.#fetched = this.#fetchedUnwrapped = 0
+    if (mayRestart && this.#rowsServed > ROWS_BEFORE_TEMPLATES) this.#prepareTemplates()
+    this.#using = mayRestart ? this.#templated : undefined
+    ;(this.#using?.statement ?? this.#statement)?.start(this.#args)
     this.#count = FETCH.first
+    this.fetched = this.#fetchedUnwrapped = 0
     this.done = this.#statement === undefined
   }
 
@@ -84,22 +102,47 @@ export class Query {
   next(): string[] {
     const rows = (this.#statement as EngineStatement).next(this.#count)
     if (this.#unwrapped) this.#restoreIntegers(rows, this.#unwrapped)
-    this.#fetched += rows.length
-    this.done = rows.length < this.#count
-    let chars = 1
-    const encoded = rows.map((row) => {
-      const json = rowJson(row, this.#carriages)
-      chars += json.length
-      return json
-    })
-    this.#count = Math.min(Math.ceil((FETCH.chars * rows.length) / chars), FETCH.most)
+    const encoded = rows.map((row) => rowJson(row, this.#carriages))
+    this.#advance(
+      rows.length,
+      encoded.reduce((chars, json) => chars + json.length, 0),
+    )
     return encoded
+  }
+
+  /** As `next`, separated by commas. */
+  nextJoined(): string {
+    if (!this.#using) return this.next().join()
+    const rows = this.#using.statement.next(this.#count)
+    try {
+      const json = this.#using.rows.json(rows)
+      this.#advance(rows.length, json.length)
+      return json
+    } catch (error) {
+      if (error instanceof Misfit) this.#templated = undefined
+      throw error
+    }
   }
 
   /** Call after the last row, and after a failure. */
   finish(): void {
     this.#engine.halt()
     this.done = true
+  }
+
+  #advance(rows: number, chars: number): void {
+    this.fetched += rows
+    this.#rowsServed += rows
+    this.done = rows < this.#count
+    this.#count = Math.min(Math.ceil((FETCH.chars * rows) / (chars + 1)), FETCH.most)
+  }
+
+  /** Tried once, because it costs another prepare. */
+  #prepareTemplates(): void {
+    const rows = this.#template?.()
+    this.#template = undefined
+    if (!rows || rows.cellsPerRow === this.#carriages.length) return
+    this.#templated = { rows, statement: this.#engine.prepare(rows.sql) }
   }
 
   /**
@@ -110,8 +153,8 @@ export class Query {
     if (!rows.some((row) => row.some(Number.isInteger))) return
     if (this.volatile) throw new NotLocal('origin-only')
     if (this.#fetchedUnwrapped === 0) unwrapped.start(this.#args)
-    while (this.#fetchedUnwrapped < this.#fetched) {
-      const count = Math.min(this.#fetched - this.#fetchedUnwrapped, FETCH.most)
+    while (this.#fetchedUnwrapped < this.fetched) {
+      const count = Math.min(this.fetched - this.#fetchedUnwrapped, FETCH.most)
       unwrapped.next(count)
       this.#fetchedUnwrapped += count
     }

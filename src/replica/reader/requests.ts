@@ -4,10 +4,11 @@ import { splitStatements, textOf } from '../../sql/split.ts'
 import { NO_INDEX, type Outcome } from '../messages.ts'
 import { failsWholeRequest } from './failure.ts'
 import type { Session } from './session.ts'
+import { Misfit } from './templates.ts'
 
 class TooLarge extends Error {}
 
-/** Answers the requests of one pipeline, in at most `budget` bytes of JSON. */
+/** Answers the requests of one pipeline, in at most `budget` characters of JSON. */
 export class RequestRunner {
   readonly #session: Session
   #budget: number
@@ -74,27 +75,30 @@ export class RequestRunner {
 
   #execute(stmt: InlineStmt, answered: boolean): string {
     const began = performance.now()
-    const query = this.#session.start(stmt)
+    const budget = this.#budget
+    const query = this.#session.start(stmt, true)
     const keep = answered && this.#session.wantsRows(stmt)
     let rows = ''
-    let count = 0
     try {
       while (!query.done) {
-        const next = query.next()
-        if (keep && next.length > 0) rows += this.#spend(count > 0 ? `,${next}` : `${next}`)
-        count += next.length
+        const next = query.nextJoined()
+        if (keep && next) rows += this.#spend(rows ? `,${next}` : next)
       }
-    } finally {
       query.finish()
+    } catch (error) {
+      query.finish()
+      if (!(error instanceof Misfit)) throw error
+      this.#budget = budget
+      return this.#execute(stmt, answered)
     }
     const cols = answered ? this.#spend(query.colsJson) : ''
     const milliseconds = Math.round((performance.now() - began) * 1000) / 1000
     // The addon does not tell how many rows it scanned.
-    return `{"cols":${cols},"rows":[${rows}],"affected_row_count":0,"last_insert_rowid":null,"rows_read":${count},"rows_written":0,"query_duration_ms":${milliseconds},${NO_INDEX}`
+    return `{"cols":${cols},"rows":[${rows}],"affected_row_count":0,"last_insert_rowid":null,"rows_read":${query.fetched},"rows_written":0,"query_duration_ms":${milliseconds},${NO_INDEX}`
   }
 
   #spend(json: string): string {
-    this.#budget -= Buffer.byteLength(json)
+    this.#budget -= json.length
     if (this.#budget < 0) throw new TooLarge()
     return json
   }

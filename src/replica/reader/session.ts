@@ -22,9 +22,9 @@ export class Session {
   }
 
   /** Starts a statement. The caller takes its rows and finishes it. */
-  start(stmt: InlineStmt): Query {
+  start(stmt: InlineStmt, mayRestart: boolean): Query {
     const query = this.connection.query(stmt, this.#careful)
-    query.start(stmt)
+    query.start(stmt, mayRestart)
     this.#volatile ||= query.volatile
     if (query.kind === 'read') return query
     const begins = query.kind === 'begin'

@@ -3,11 +3,15 @@
 const PREFIX = 5
 const TRAILERS = 0x80
 const FRAME_HEADER = 24
+/** In a frame's header: the database's size in pages, which only a commit has. */
+const SIZE_AFTER = 20
 
 export interface FrameHeader {
   frame: number
   checksum: bigint
   isCommit: boolean
+  /** Where it starts in the chunk. Negative if it started in the one before. */
+  offset: number
 }
 
 function varintAt(bytes: Uint8Array, start: number): [value: number, end: number] | undefined {
@@ -80,7 +84,8 @@ export class FrameScanner {
       headers.push({
         frame: Number(bytes.readBigUInt64LE(data)),
         checksum: bytes.readBigUInt64LE(data + 8),
-        isCommit: bytes.readUInt32LE(data + 20) !== 0,
+        isCommit: bytes.readUInt32LE(data + SIZE_AFTER) !== 0,
+        offset: data - this.#pending.length,
       })
       const end = outer[1] + outer[0]
       this.#left -= end - at
@@ -89,5 +94,15 @@ export class FrameScanner {
     this.#skip = Math.max(at - bytes.length, 0)
     this.#pending = Buffer.from(bytes.subarray(at))
     return headers
+  }
+}
+
+/**
+ * Makes one transaction of those that end in this chunk. The addon opens a new connection for each,
+ * which costs more than its frames do, and readers need only see the last.
+ */
+export function mergeTransactions(chunk: Uint8Array, commits: FrameHeader[]): void {
+  for (const { offset } of commits.slice(0, -1)) {
+    if (offset >= 0) chunk.fill(0, offset + SIZE_AFTER, offset + FRAME_HEADER)
   }
 }

@@ -9,7 +9,13 @@ import {
   relay,
   whole,
 } from './follower.ts'
-import { type FrameHeader, FrameScanner, fieldsOf, numberMessage } from './grpc.ts'
+import {
+  type FrameHeader,
+  FrameScanner,
+  fieldsOf,
+  mergeTransactions,
+  numberMessage,
+} from './grpc.ts'
 
 export const SERVICE = '/wal_log.ReplicationLog/'
 const PASSED_HEADERS = /^(content-type|accept|te|x-session-token|x-libsql-client-version|grpc-.*)$/
@@ -115,6 +121,7 @@ export class LogFollower implements Follower {
       // A snapshot runs from its newest frame back, and is one transaction.
       const commits = headers.filter((each) => (kind === 'batch' ? each.isCommit : seen++ === 0))
       if (headers.length > 0) this.#passage.passing(commits.map((each) => this.#commitAt(each)))
+      mergeTransactions(chunk, commits)
       yield chunk
     }
   }

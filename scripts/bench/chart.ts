@@ -1,0 +1,37 @@
+import { type Figure, whole } from './figures.ts'
+
+const WIDTH = 720
+const LEFT = 150
+const LONGEST_BAR = 490
+const LINE = 22
+
+/** An SVG with a group of bars for each figure that has rates. Each group has its own scale. */
+export function drawChart(figures: Figure[]): string {
+  const shapes: string[] = []
+  let y = 8
+  for (const { work, rates } of figures) {
+    if (!rates) continue
+    y += LINE
+    shapes.push(
+      `<text x="12" y="${y}" font-weight="600">${Bun.escapeHTML(work)}, requests a second</text>`,
+    )
+    y += 8
+    const most = Math.max(...Object.values(rates))
+    for (const [server, rate] of Object.entries(rates)) {
+      const length = Math.round((rate / most) * LONGEST_BAR)
+      const colour = server === 'Nearside' ? '#0b6bcb' : '#a9b1ba'
+      shapes.push(
+        `<text x="${LEFT - 8}" y="${y + 14}" text-anchor="end">${Bun.escapeHTML(server)}</text>`,
+        `<rect x="${LEFT}" y="${y + 1}" width="${length}" height="${LINE - 5}" fill="${colour}"/>`,
+        `<text x="${LEFT + length + 6}" y="${y + 14}">${whole(rate)}</text>`,
+      )
+      y += LINE
+    }
+  }
+  return `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${WIDTH} ${y + 14}" font-family="sans-serif" font-size="13" fill="#1c2127">
+<title>Read throughput of Nearside beside sqld</title>
+<rect width="100%" height="100%" fill="#fff"/>
+${shapes.join('\n')}
+</svg>
+`
+}

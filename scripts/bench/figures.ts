@@ -1,0 +1,26 @@
+/** One line of the report. */
+export interface Figure {
+  work: string
+  nearside: string
+  beside: string
+  /** In the target's own terms. */
+  result: string
+  target?: string
+  met?: boolean
+  /** Requests a second by server, for the chart. */
+  rates?: Record<string, number>
+}
+
+export const whole = (value: number): string => Math.round(value).toLocaleString('en-US')
+export const perSecond = (rate: number): string => `${whole(rate)}/s`
+export const ms = (value: number): string =>
+  `${value < 10 ? value.toPrecision(2) : whole(value)} ms`
+export const times = (ratio: number): string => `${ratio.toFixed(ratio < 4 ? 2 : 1)} ×`
+export const share = (ratio: number): string => `${Math.round(ratio * 100)}%`
+export const megabytes = (bytes: number): string => `${whole(bytes / 1e6)} MB`
+
+export const TABLE_HEAD = '| Work | Nearside | Beside it | Result | Target |\n|---|---|---|---|---|'
+
+export function tableRow({ work, nearside, beside, result, target = '', met }: Figure): string {
+  return `| ${[work, nearside, beside, result, met === false ? `${target}: **missed**` : target].join(' | ')} |`
+}

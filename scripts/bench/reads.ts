@@ -1,0 +1,98 @@
+import { join } from 'node:path'
+import { TOKEN } from '../rig/node.ts'
+import { freePort, Running, tempFolder } from '../rig/processes.ts'
+import { type Endpoint, HOT_RANGE, POINT, RANGE, type Work } from './dataset.ts'
+import { type Figure, ms, perSecond, share, times } from './figures.ts'
+import { interleaved } from './rounds.ts'
+import { measureSockets } from './socket-load.ts'
+import type { Stage } from './stage.ts'
+import { type Load, measure } from './wrk.ts'
+
+const ROUNDS = 5
+const SECONDS = 2
+
+function rateOf(target: Endpoint, work: Work, more: Partial<Load> = {}): () => Promise<number> {
+  return async () => (await measure(target, { work, seconds: SECONDS, ...more })).rate
+}
+
+function besideSqld(work: string, rates: Record<string, number>, target: number): Figure {
+  const { Nearside = 0, ...others } = rates
+  const ratio = Nearside / (others['sqld replica'] ?? 0)
+  const beside = Object.entries(others).map(([name, rate]) => `${name} ${perSecond(rate)}`)
+  return {
+    work,
+    nearside: perSecond(Nearside),
+    beside: beside.join(', '),
+    result: times(ratio),
+    target: `${target} ×`,
+    met: ratio >= target,
+    rates,
+  }
+}
+
+export async function* reads(stage: Stage): AsyncGenerator<Figure> {
+  const node = await stage.node()
+  const replica = await stage.sqldReplica()
+  const port = freePort()
+  const constant = new Running([
+    process.execPath,
+    join(import.meta.dir, 'constant-server.ts'),
+    String(port),
+    TOKEN,
+  ])
+  await constant.until('the constant server', () => constant.output)
+  const limit = { url: `http://127.0.0.1:${port}`, token: TOKEN }
+  const servers = (work: Work): Record<string, () => Promise<number>> => ({
+    Nearside: rateOf(node, work),
+    'sqld replica': rateOf(replica, work),
+    origin: rateOf(stage.origin, work),
+  })
+
+  await rateOf(node, POINT)()
+  const point = await interleaved(ROUNDS, {
+    ...servers(POINT),
+    'constant handler': rateOf(limit, POINT, { constant: true }),
+  })
+  yield besideSqld('Point read, random key', point, 10)
+  yield besideSqld('100 rows, random start', await interleaved(ROUNDS, servers(RANGE)), 2.5)
+  yield besideSqld('100 rows, 20 hot keys', await interleaved(ROUNDS, servers(HOT_RANGE)), 10)
+
+  const latencyOf = (target: Endpoint) => async (): Promise<number> =>
+    (await measure(target, { work: POINT, seconds: 1, connections: 1 })).p50Ms
+  const p50 = await interleaved(ROUNDS, { node: latencyOf(node), replica: latencyOf(replica) })
+  yield {
+    work: 'Point read, one connection, p50',
+    nearside: ms(p50.node),
+    beside: `sqld replica ${ms(p50.replica)}`,
+    result: share(p50.node / p50.replica),
+    target: '25%',
+    met: p50.node <= p50.replica / 4,
+  }
+  await Promise.all([node.stop(), replica.stop('SIGKILL'), constant.stop()])
+}
+
+/** Other ways to make a point read, each beside the plain one. */
+export async function* transports(stage: Stage): AsyncGenerator<Figure> {
+  const node = await stage.node(stage.origin, { NEARSIDE_JWT_KEY: stage.publicKey })
+  const logging = stage.newNode(stage.origin, { QUIET: 'false' }, join(tempFolder(), 'log'))
+  await (await logging.start()).ready()
+  const ways = {
+    plain: rateOf(node, POINT),
+    'over WebSocket': () => measureSockets(node, POINT, SECONDS),
+    'by cursor': rateOf(node, POINT, { cursor: true }),
+    'with a JWT': rateOf({ url: node.url, token: stage.jwt }, POINT),
+    'with the request log going to a file': rateOf(logging, POINT),
+  }
+  await interleaved(1, ways)
+  const { plain, ...others } = await interleaved(ROUNDS, ways)
+  for (const [way, rate] of Object.entries(others)) {
+    const figure = {
+      work: `Point read ${way}`,
+      nearside: perSecond(rate),
+      beside: `plain ${perSecond(plain)}`,
+      result: share(rate / plain),
+    }
+    yield way.includes('log') ? figure : { ...figure, target: '80%', met: rate >= 0.8 * plain }
+  }
+  await Promise.all([node.stop(), logging.stop()])
+}

@@ -1,0 +1,147 @@
+import { Cloud } from '../rig/cloud.ts'
+import { RedisServer } from '../rig/redis.ts'
+import { Relay } from '../rig/relay.ts'
+import { Sqld } from '../rig/sqld.ts'
+import { type Endpoint, POINT } from './dataset.ts'
+import { type Figure, ms, times } from './figures.ts'
+import { interleaved, median, percentile } from './rounds.ts'
+import type { Stage } from './stage.ts'
+import { checkedRead } from './wrk.ts'
+
+const LINK_MS = 50
+const ROUNDS = 3
+const WRITES = 12
+const TABLE = 'CREATE TABLE IF NOT EXISTS events (id INTEGER PRIMARY KEY, body TEXT)'
+const INSERT = "INSERT INTO events (body) VALUES ('an event') RETURNING id"
+const SLOW =
+  'WITH RECURSIVE c(x) AS (SELECT 1 UNION ALL SELECT x + 1 FROM c LIMIT 10000000) SELECT max(x), random() FROM c'
+
+/** The first value of a statement that must succeed. */
+async function execute({ url, token }: Endpoint, sql: string): Promise<number> {
+  const body = JSON.stringify({ requests: [{ type: 'execute', stmt: { sql } }, { type: 'close' }] })
+  const response = await fetch(`${url}/v3/pipeline`, {
+    method: 'POST',
+    headers: { authorization: `Bearer ${token}` },
+    body,
+  })
+  const text = await response.text()
+  const result = JSON.parse(text).results?.[0]?.response?.result
+  if (!result) throw new Error(`${sql}: ${text}`)
+  return Number(result.rows[0]?.[0]?.value)
+}
+
+async function timed(work: () => Promise<unknown>): Promise<number> {
+  const began = performance.now()
+  await work()
+  return performance.now() - began
+}
+
+function writeTime(target: Endpoint, writers = 1): () => Promise<number> {
+  const writer = async (): Promise<number[]> => {
+    const each: number[] = []
+    while (each.length < WRITES) each.push(await timed(() => execute(target, INSERT)))
+    return each
+  }
+  return async () => median((await Promise.all(Array.from({ length: writers }, writer))).flat())
+}
+
+async function far(origin: Endpoint & { port: number }): Promise<Relay & Endpoint> {
+  await execute(origin, TABLE)
+  return Object.assign(await new Relay(origin.port, LINK_MS).open(), { token: origin.token })
+}
+
+export async function* writes(stage: Stage): AsyncGenerator<Figure> {
+  const link = await far(stage.origin)
+  const cloud = new Cloud(await new Sqld().start()).start()
+  const cloudLink = await far(cloud)
+  const replica = await stage.sqldReplica((await new Relay(stage.grpcPort, LINK_MS).open()).port)
+  const [node, hasty, onCloud] = [
+    await stage.node(link),
+    await stage.node(link, { NEARSIDE_WRITE_ACK: 'origin' }),
+    await stage.node(cloudLink),
+  ]
+  const cases: [string, Endpoint, Endpoint, number, number][] = [
+    ['One write at a time behind 50 ms, sqld', node, link, 1, 1.3],
+    ['The same with 16 writers', node, link, 16, 2.2],
+    ['The same on protocol v2', onCloud, cloudLink, 1, 3.3],
+    ['The same with `NEARSIDE_WRITE_ACK=origin`', hasty, link, 1, 1.05],
+  ]
+  const viaReplica = await interleaved(ROUNDS, { replica: writeTime(replica) })
+  await replica.stop('SIGKILL')
+  for (const [index, [work, ours, direct, writers, target]] of cases.entries()) {
+    // It has missed the other nodes' writes.
+    await execute(ours, INSERT)
+    const time = await interleaved(ROUNDS, {
+      ours: writeTime(ours, writers),
+      direct: writeTime(direct, writers),
+    })
+    const beside = `direct ${ms(time.direct)}${index === 0 ? `, sqld replica ${ms(viaReplica.replica)}` : ''}`
+    const ratio = time.ours / time.direct
+    yield {
+      work,
+      nearside: ms(time.ours),
+      beside,
+      result: times(ratio),
+      target: `${target} ×`,
+      met: ratio <= target,
+    }
+  }
+  await Promise.all([node.stop(), hasty.stop(), onCloud.stop(), cloud.sqld.stop('SIGKILL')])
+  cloud.stop()
+}
+
+export async function* propagation(stage: Stage): AsyncGenerator<Figure> {
+  const [link, redis] = [await far(stage.origin), await new RedisServer().start()]
+  const env = { REDIS_CONNECTION_STRING: redis.url }
+  const [first, second] = [await stage.node(link, env), await stage.node(link, env)]
+  const delays: number[] = []
+  const trips: number[] = []
+  while (delays.length < 3 * WRITES) {
+    const id = await execute(first, INSERT)
+    const shown = async (): Promise<void> => {
+      while ((await execute(second, 'SELECT max(id) FROM events')) !== id) await Bun.sleep(1)
+    }
+    delays.push(await timed(shown))
+    trips.push(await timed(() => fetch(`${link.url}/health`)))
+  }
+  const [delay, trip] = [median(delays), median(trips)]
+  yield {
+    work: "From a write's acknowledgement to its showing on another node",
+    nearside: ms(delay),
+    beside: `round trip ${ms(trip)}`,
+    result: `${delay < trip ? '−' : '+'}${ms(Math.abs(delay - trip))}`,
+    target: '+10 ms',
+    met: delay <= trip + 10,
+  }
+  await Promise.all([first.stop(), second.stop(), redis.stop()])
+}
+
+/** Reads are sent on a clock, whether or not earlier ones have been answered. */
+export async function* tail(stage: Stage): AsyncGenerator<Figure> {
+  const node = await stage.node(await far(stage.origin))
+  let running = true
+  const background = [INSERT, SLOW].map(async (sql) => {
+    while (running) await execute(node, sql)
+  })
+  const round = async (): Promise<number> => {
+    const reads: Promise<number>[] = []
+    for (const began = performance.now(); reads.length < 4000; await Bun.sleep(1)) {
+      while (reads.length < performance.now() - began)
+        reads.push(timed(() => checkedRead(node, POINT)))
+    }
+    return percentile(await Promise.all(reads), 0.99)
+  }
+  await round()
+  const { p99 } = await interleaved(ROUNDS, { p99: round })
+  running = false
+  await Promise.all(background)
+  yield {
+    work: 'Read p99 at 1,000 a second, beside constant writes and one slow query',
+    nearside: ms(p99),
+    beside: '',
+    result: ms(p99),
+    target: '10 ms',
+    met: p99 < 10,
+  }
+  await node.stop()
+}

@@ -1,0 +1,48 @@
+import { floatJson, rawJson } from '../hrana/encode.ts'
+import type { Job, Outcome, Task } from './messages.ts'
+
+/**
+ * Jobs and outcomes cross between processes as one string each. Bun's IPC walks every object that it
+ * is given, which took a third of the front's time. JSON never holds the separator unescaped.
+ */
+
+const SEPARATOR = '\x01'
+const ERROR = '!'
+
+/** Also the key of the task's result in the cache. */
+export function taskText(task: Task): string {
+  const plain = JSON.stringify(task)
+  if (!plain.includes('"type":"float"')) return plain
+  return JSON.stringify(task, (key, value) => {
+    if (key !== 'value' || typeof value !== 'number') return value
+    return rawJson(Number.isFinite(value) ? floatJson(value) : `${Math.sign(value)}e999`)
+  })
+}
+
+export function encodeJob(file: number, careful: boolean, task: string): string {
+  return `{"file":${file},"careful":${careful},"task":${task}}`
+}
+
+export function decodeJob(text: string): Job {
+  return JSON.parse(text)
+}
+
+/** Its flags, then each of its results, or else an empty part and its entries. */
+export function encodeOutcome({ results, entries, more, doubt, volatile }: Outcome): string {
+  let text = more || doubt || volatile ? JSON.stringify({ more, doubt, volatile }) : ''
+  if (entries !== undefined) return text + SEPARATOR + SEPARATOR + entries
+  for (const result of results ?? []) {
+    text += SEPARATOR + (typeof result === 'string' ? result : ERROR + JSON.stringify(result))
+  }
+  return text
+}
+
+export function decodeOutcome(text: string): Outcome {
+  const [flags, ...parts] = text.split(SEPARATOR)
+  const outcome: Outcome = flags ? JSON.parse(flags) : {}
+  if (parts[0] === '') outcome.entries = parts[1]
+  else if (parts.length > 0) {
+    outcome.results = parts.map((part) => (part[0] === ERROR ? JSON.parse(part.slice(1)) : part))
+  }
+  return outcome
+}

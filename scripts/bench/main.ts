@@ -4,6 +4,7 @@ import { ROOT } from '../compile.ts'
 import { drawChart } from './chart.ts'
 import { type Figure, TABLE_HEAD, tableRow } from './figures.ts'
 import { memory, size, start } from './footprint.ts'
+import { many } from './many.ts'
 import { reads, transports } from './reads.ts'
 import { Stage } from './stage.ts'
 import { propagation, tail, writes } from './writes.ts'
@@ -19,6 +20,7 @@ const SECTIONS: Record<string, (stage: Stage) => AsyncGenerator<Figure>> = {
   memory,
   start,
   size,
+  many,
 }
 
 const named = process.argv.slice(2).filter((argument) => argument !== '--chart')

@@ -9,6 +9,8 @@ export interface Load {
   cursor?: boolean
   /** Puts the key in the SQL text, so that every key is another statement. */
   literal?: boolean
+  /** The first and last number for NUMBER in the URL. */
+  numbers?: [number, number]
   /** The server answers a constant, so there is nothing to check. */
   constant?: boolean
 }
@@ -50,7 +52,8 @@ export async function checkedRead(target: Endpoint, work: Work, cursor = false):
 
 /** Runs wrk, and meanwhile checks the answers to reads of its own. */
 export async function measure(target: Endpoint, load: Load): Promise<Measured> {
-  const { work, seconds, connections = 32, cursor = false } = load
+  const { work, seconds, connections = 32, cursor = false, numbers = [0, 0] } = load
+  const sample = { ...target, url: target.url.replace('NUMBER', String(numbers[0])) }
   const wrk = new Running([
     ...['wrk', '-t1', `-c${connections}`, `-d${seconds}s`, '--timeout', '10s'],
     ...[
@@ -64,11 +67,12 @@ export async function measure(target: Endpoint, load: Load): Promise<Measured> {
       load.literal ? literalBody(work) : bodyOf(work, 'KEY', cursor),
       String(work.keys),
       String(work.stride),
+      ...numbers.map(String),
     ],
   ])
   let smallest = Number.POSITIVE_INFINITY
   while (wrk.isAlive && !load.constant) {
-    smallest = Math.min(smallest, await checkedRead(target, work, cursor))
+    smallest = Math.min(smallest, await checkedRead(sample, work, cursor))
     await Bun.sleep(CHECK_EVERY_MS)
   }
   await wrk.ended

@@ -24,6 +24,8 @@ export class Cloud {
     undefined
   /** How long Hrana requests wait before they run. */
   lagMs = 0
+  /** Without them, every name leads to sqld's one database. */
+  hasNamespaces = false
   /** The sqld behind it. */
   sqld: Sqld
   readonly #histories = new Map<string, CloudHistory>()
@@ -63,8 +65,9 @@ export class Cloud {
 
   async #answer(request: Request): Promise<Response> {
     const url = new URL(request.url)
-    const [, database = 'default', path = ''] = PATH.exec(url.pathname) ?? []
-    const faulty = this.fault(path, database)
+    const [, named = 'default', path = ''] = PATH.exec(url.pathname) ?? []
+    const database = this.hasNamespaces ? named : 'default'
+    const faulty = this.fault(path, named)
     if (faulty) return faulty
     if (request.headers.has('upgrade'))
       return new Response('protocol upgrade not supported', { status: 400 })

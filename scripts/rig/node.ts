@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs'
+import { readdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { freePort, Running, tempFolder } from './processes.ts'
 
@@ -65,6 +65,19 @@ export class Node {
     return [...listing.matchAll(/^\s*(\d+)\s+(\d+)\s.*--role=(\w+)/gm)]
       .filter((match) => Number(match[2]) === this.process.pid)
       .map((match) => ({ pid: Number(match[1]), role: match[3] ?? '' }))
+  }
+
+  /** Open descriptors of all its processes. Linux only. */
+  descriptors(): number {
+    const pids = [this.process.pid, ...this.children().map(({ pid }) => pid)]
+    const count = (pid: number): number => {
+      try {
+        return readdirSync(`/proc/${pid}/fd`).length
+      } catch {
+        return 0
+      }
+    }
+    return pids.reduce((sum, pid) => sum + count(pid), 0)
   }
 
   /** Proportional set size of all its processes, in bytes. Linux only. */

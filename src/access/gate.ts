@@ -1,28 +1,107 @@
-import { timingSafeEqual } from 'node:crypto'
-import { NearsideError } from '../errors.ts'
+import { createHmac, timingSafeEqual } from 'node:crypto'
+import { LRUCache } from 'lru-cache'
+import type { AccessSettings } from '../config/access.ts'
+import { type Caller, everywhere, invalidToken, Level, Refusal, type Rights } from './caller.ts'
+import { Delegation, isDelegated } from './delegation.ts'
+import type { JwtVerifier } from './jwt.ts'
+import type { Revocations } from './revocations.ts'
 
-export interface Caller {
-  /** Who it is. A baton works only for the caller that it was given to. */
-  readonly id: string
+/** A verified token is trusted this long before its key is looked at again. */
+const VERIFIED_MS = 60_000
+const LONGEST_TOKEN = 16 * 1024
+const STATIC_LINK = 'static:'
+
+const STATIC_RIGHTS: Record<keyof AccessSettings['tokens'], Rights> = {
+  write: everywhere(Level.write, { attach: true }),
+  read: everywhere(Level.read),
+  admin: everywhere(Level.write, { attach: true, admin: true }),
 }
 
-/** Turns a credential into a caller. */
-export class Gate {
-  readonly #token: Uint8Array | undefined
+function permanent(name: string, rights: Rights, links: string[]): Caller {
+  return { id: name, subject: name, chain: [], rights, expiresAt: Number.POSITIVE_INFINITY, links }
+}
 
-  constructor(proxyToken: string | undefined) {
-    this.#token = proxyToken === undefined ? undefined : digest(proxyToken)
+const ANONYMOUS = permanent('anonymous', STATIC_RIGHTS.write, [])
+
+export function isStatic({ links }: Caller): boolean {
+  return links[0]?.startsWith(STATIC_LINK) ?? true
+}
+
+/** Turns a credential into a caller. Every route and transport comes through here. */
+export class Gate {
+  readonly delegation: Delegation
+  readonly revocations: Revocations
+  readonly #isOpen: boolean
+  readonly #jwts: JwtVerifier
+  readonly #static: { digest: Uint8Array; caller: Caller }[] = []
+  readonly #verified = new LRUCache<string, Caller>({
+    maxSize: 8 * 1024 * 1024,
+    sizeCalculation: (_, token) => token.length + 500,
+    ttl: VERIFIED_MS,
+    ttlResolution: 1000,
+  })
+
+  constructor(
+    settings: AccessSettings,
+    jwts: JwtVerifier,
+    secret: string,
+    revocations: Revocations,
+  ) {
+    this.#isOpen = settings.isOpen
+    this.#jwts = jwts
+    this.revocations = revocations
+    this.delegation = new Delegation(secret, settings.delegationDepth)
+    jwts.onKeysChanged = () => this.#verified.clear()
+    for (const kind of ['write', 'read', 'admin'] as const) {
+      const token = settings.tokens[kind]
+      if (!token) continue
+      // The link shows in delegated tokens, so it must not help to guess the token.
+      const link =
+        STATIC_LINK + createHmac('sha256', secret).update(token).digest('base64url').slice(0, 22)
+      this.#static.push({
+        digest: digestOf(token),
+        caller: permanent(`${kind}-token`, STATIC_RIGHTS[kind], [link]),
+      })
+    }
   }
 
-  admit(token: string | undefined): Caller {
-    if (!this.#token) return { id: 'anonymous' }
-    if (!token) throw new NearsideError('AUTH_HEADER_NOT_FOUND', 401, 'A token is required')
-    if (timingSafeEqual(digest(token), this.#token)) return { id: 'proxy-token' }
-    throw new NearsideError('AUTH_JWT_INVALID', 401, 'The token is invalid')
+  /** Throws, or rejects with, a `Refusal`. A token that has been seen lately is answered at once. */
+  admit(token: string | undefined): Caller | Promise<Caller> {
+    if (this.#isOpen) return ANONYMOUS
+    if (!token) throw new Refusal('missing', 'A token is required')
+    const known = this.#verified.get(token) ?? this.#staticCaller(token)
+    return known ? this.check(known) : this.#verify(token).then((caller) => this.check(caller))
+  }
+
+  async #verify(token: string): Promise<Caller> {
+    if (token.length > LONGEST_TOKEN) throw invalidToken()
+    const caller = await (isDelegated(token) ? this.delegation : this.#jwts).verify(token)
+    const root = caller.chain.length > 0 ? caller.links.at(-1) : undefined
+    if (
+      root?.startsWith(STATIC_LINK) &&
+      !this.#static.some(({ caller }) => caller.links[0] === root)
+    ) {
+      throw new Refusal('revoked', 'The token was exchanged from one that has been replaced')
+    }
+    this.#verified.set(token, caller)
+    return caller
+  }
+
+  /** Throws if a caller that was let in no longer is. */
+  check(caller: Caller): Caller {
+    if (caller.expiresAt <= Date.now()) throw new Refusal('expired', 'The token has expired')
+    if (this.revocations.includesAny(caller.links))
+      throw new Refusal('revoked', 'The token has been revoked')
+    return caller
+  }
+
+  #staticCaller(token: string): Caller | undefined {
+    const digest = digestOf(token)
+    return this.#static.find((each) => timingSafeEqual(digest, each.digest))?.caller
   }
 }
 
 /** Hashes have one length, so comparing them says nothing of the token's. */
-function digest(token: string): Uint8Array {
+function digestOf(token: string): Uint8Array {
   return Bun.SHA256.hash(token) as Uint8Array
 }

@@ -3,15 +3,23 @@ import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { z } from 'zod'
 import type { Settings } from '../config/settings.ts'
+import type { JwtVerifier } from './jwt.ts'
 
 const secretFile = z.object({ version: z.literal(1), secret: z.string().min(32) })
 
-/** The secret that seals batons and cookies: the one set, else one from the origin's token, else random. */
-export function nodeSecret(settings: Settings, folder: string): string {
-  const { secret, origin, proxyToken } = settings
+/**
+ * The secret that seals batons, cookies and delegated tokens: the one set, else one derived from the
+ * origin's token, else a random one. A token that this node would accept may be in callers' hands.
+ */
+export async function nodeSecret(
+  { secret, databases, access }: Settings,
+  jwts: JwtVerifier,
+  folder: string,
+): Promise<string> {
   if (secret) return secret
-  if (origin.token && origin.token !== proxyToken) {
-    return createHmac('sha256', origin.token).update('nearside secret 1').digest('base64url')
+  const { token } = databases.main?.origin ?? databases.template ?? {}
+  if (token && !Object.values(access.tokens).includes(token) && !(await jwts.recognises(token))) {
+    return createHmac('sha256', token).update('nearside secret 1').digest('base64url')
   }
   const path = join(folder, 'nearside-secret.json')
   try {

@@ -1,5 +1,6 @@
-import { Command } from 'commander'
+import { Command, Option } from 'commander'
 import { VERSION } from '../version.ts'
+import { withTarget } from './target.ts'
 
 const SETTINGS_HELP = `
 Settings come from the environment, or from a .env file in the working folder:
@@ -21,5 +22,46 @@ export function createProgram(): Command {
     .showHelpAfterError('Run nearside --help for usage.')
     .addHelpText('after', SETTINGS_HELP)
   program.command('serve').description('run a node').action(serve)
+  addTokenCommands(program)
   return program
+}
+
+function repeatable(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value]
+}
+
+function addTokenCommands(program: Command): void {
+  const load = (): Promise<typeof import('./tokens.ts')> => import('./tokens.ts')
+  program
+    .command('keygen')
+    .description('make an Ed25519 key pair for signing tokens')
+    .option('--out <file>', 'where the private key goes', 'nearside-key.pem')
+    .option('--secret', 'print an HS256 secret instead')
+    .action(async (options) => (await load()).keygen(options))
+  const token = program.command('token').description('create, inspect and revoke tokens')
+  token
+    .command('create')
+    .description('sign a token')
+    .addOption(
+      new Option('--scope <scope>', 'what it may do')
+        .choices(['read', 'write', 'admin'])
+        .default('read'),
+    )
+    .option('--database <name>', 'limit it to this database (repeatable)', repeatable)
+    .option('--subject <name>', 'who it is, in the audit log')
+    .option('--expires <time>', 'such as 15m, 12h, 30d or never', '30d')
+    .option('--key <file>', 'an Ed25519 private key (default: NEARSIDE_JWT_SECRET)')
+    .action(async (options) => (await load()).createToken(options))
+  token
+    .command('inspect <token>')
+    .description(
+      "show a token's claims, and check it against this folder's settings (- reads it from input)",
+    )
+    .action(async (argument) => (await load()).inspectToken(argument))
+  withTarget(token.command('revoke [token]'))
+    .description(
+      'revoke a token, and all exchanged from it, through a node (- reads it from input)',
+    )
+    .option('--id <id>', 'its id or jti, in place of the token; takes db:admin')
+    .action(async (argument, options) => (await load()).revokeToken(argument, options))
 }

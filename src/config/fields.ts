@@ -1,3 +1,4 @@
+import { isIP } from 'node:net'
 import { z } from 'zod'
 
 /** Schemas for single settings. Their messages never quote the value, which may be a secret. */
@@ -46,6 +47,28 @@ export function choice<const T extends string>(options: readonly T[]): Field<T> 
     if (!chosen) throw new Error(`must be one of ${options.join(', ')}`)
     return chosen
   })
+}
+
+/** A setting written as JSON. */
+export function json<T>(schema: z.ZodType<T>): Field<T> {
+  return field((text) => {
+    let parsed: unknown
+    try {
+      parsed = JSON.parse(text)
+    } catch {
+      throw new Error('is not valid JSON')
+    }
+    const { data, error } = schema.safeParse(parsed)
+    if (!error) return data
+    const problems = error.issues.map(({ path, message }) =>
+      `${z.core.toDotPath(path)} ${message}`.trim(),
+    )
+    throw new Error(`is wrong: ${problems.join('; ')}`)
+  })
+}
+
+export function isLoopback(host: string): boolean {
+  return isIP(host) === 4 ? host.startsWith('127.') : /^(localhost|::1|\[::1\])$/i.test(host)
 }
 
 /** Anything else cannot travel in a header. */

@@ -19,11 +19,14 @@ describe('settings as people type them', () => {
     ['libsql://localhost:8080?tls=0', 'http://localhost:8080', undefined],
     ['ws://[::1]:443', 'http://[::1]:443', undefined],
   ])('the URL %s', (typed, url, token) => {
-    expect(settingsWith({ TURSO_DATABASE_URL: typed }).origin).toEqual({ url, token })
+    expect(settingsWith({ TURSO_DATABASE_URL: typed }).databases.main.origin).toEqual({
+      url,
+      token,
+    })
   })
 
   test.each(['abc\n', '"abc"', "'abc'", ' "abc\r\n" '])('the token %j', (typed) => {
-    expect(settingsWith({ TURSO_AUTH_TOKEN: typed }).origin.token).toBe('abc')
+    expect(settingsWith({ TURSO_AUTH_TOKEN: typed }).databases.main.origin.token).toBe('abc')
   })
 
   test.each([

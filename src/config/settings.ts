@@ -1,29 +1,30 @@
-import { isIP } from 'node:net'
 import { availableParallelism } from 'node:os'
-import { resolve } from 'node:path'
+import { dirname, join, resolve } from 'node:path'
 import { z } from 'zod'
 import { UsageError } from '../errors.ts'
-import type { Environment } from './environment.ts'
 import {
-  choice,
-  duration,
-  field,
-  flag,
-  label,
-  type OriginAddress,
-  parseOriginUrl,
-  redisUrl,
-  token,
-  wholeNumber,
-} from './fields.ts'
+  type AccessSettings,
+  accessVariables,
+  arrangeAccess,
+  CREDENTIALS,
+  STATIC_TOKENS,
+} from './access.ts'
+import {
+  arrangeDatabases,
+  type DatabaseSettings,
+  databaseVariables,
+  originsOf,
+} from './databases.ts'
+import type { Environment } from './environment.ts'
+import { choice, duration, flag, isLoopback, label, redisUrl, wholeNumber } from './fields.ts'
 
 const MIB = 1024 * 1024
 const SHORTEST_SECRET = 16
 
 const variables = z.object({
-  TURSO_DATABASE_URL: field(parseOriginUrl),
-  TURSO_AUTH_TOKEN: token.optional(),
-  PROXY_AUTH_TOKEN: token.optional(),
+  ...databaseVariables.shape,
+  ...accessVariables.shape,
+  NEARSIDE_AUDIT_LOG: z.string().optional(),
   TURSO_SYNC_INTERVAL: duration('positive').default(60_000),
   DB_FILEPATH: z.string().default('data/local.db'),
   DB_ENCRYPTION_KEY: z.string().optional(),
@@ -76,8 +77,9 @@ export interface Limits {
 }
 
 export interface Settings {
-  origin: OriginAddress
-  proxyToken: string | undefined
+  databases: DatabaseSettings
+  access: AccessSettings
+  auditPath: string | undefined
   secret: string | undefined
   replicaPath: string
   encryptionKey: string | undefined
@@ -94,41 +96,62 @@ export interface Settings {
   limits: Limits
 }
 
-/** Checks every setting, and throws one error that names all the wrong ones. */
-export function parseSettings(environment: Environment): Settings {
-  const result = variables.safeParse(environment)
-  const problems = [
-    ...(result.error?.issues.map((issue) => `${String(issue.path[0])} ${issue.message}`) ?? []),
-    ...conflicts(environment),
-  ]
-  if (!result.success || problems.length > 0) {
-    throw new UsageError(['Some settings are wrong:', ...problems].join('\n  '))
-  }
-  return arrange(result.data)
+/** Checks a group of settings, and throws one error that names all the wrong ones. */
+export function checkVariables<T>(
+  schema: z.ZodType<T>,
+  environment: Environment,
+  conflicts: string[] = [],
+): T {
+  const result = schema.safeParse(environment)
+  const issues = result.error?.issues.map((issue) => `${String(issue.path[0])} ${issue.message}`)
+  const problems = [...(issues ?? []), ...conflicts]
+  if (result.success && problems.length === 0) return result.data
+  throw new UsageError(['Some settings are wrong:', ...problems].join('\n  '))
 }
 
-function conflicts(environment: Environment): string[] {
+export function parseSettings(environment: Environment): Settings {
+  return arrange(checkVariables(variables, environment, conflictsIn(environment)))
+}
+
+function conflictsIn(environment: Environment): string[] {
   const problems: string[] = []
-  if (!environment.PROXY_AUTH_TOKEN && !isLoopback(environment.NEARSIDE_HOST ?? '')) {
+  if (!environment.TURSO_DATABASE_URL && !environment.NEARSIDE_DATABASES)
+    problems.push('TURSO_DATABASE_URL is required')
+  if (
+    !CREDENTIALS.some((name) => environment[name]) &&
+    !isLoopback(environment.NEARSIDE_HOST ?? '')
+  ) {
     problems.push(
-      'PROXY_AUTH_TOKEN is not set, so anyone could use the database: ' +
-        'set it, or set NEARSIDE_HOST to a loopback address such as 127.0.0.1',
+      'PROXY_AUTH_TOKEN is not set, so anyone could use the database: set it or another ' +
+        'credential, or set NEARSIDE_HOST to a loopback address such as 127.0.0.1',
+    )
+  }
+  for (const [index, name] of STATIC_TOKENS.entries()) {
+    const twin = STATIC_TOKENS.slice(0, index).find(
+      (other) => environment[name] && environment[other] === environment[name],
+    )
+    if (twin) problems.push(`${name} must differ from ${twin}`)
+  }
+  if (
+    environment.NEARSIDE_DATABASE_CLAIM &&
+    !CREDENTIALS.some((name) => name.includes('JWT') && environment[name])
+  ) {
+    problems.push(
+      'NEARSIDE_DATABASE_CLAIM needs NEARSIDE_JWT_KEY, NEARSIDE_JWT_SECRET or NEARSIDE_JWT_PROVIDERS',
     )
   }
   return problems
 }
 
-function isLoopback(host: string): boolean {
-  return isIP(host) === 4 ? host.startsWith('127.') : /^(localhost|::1|\[::1\])$/i.test(host)
-}
-
 function arrange(given: z.output<typeof variables>): Settings {
-  const { url, token: tokenInUrl } = given.TURSO_DATABASE_URL
+  const replicaPath = resolve(given.DB_FILEPATH.replace(/^file:(\/\/(?=\/))?/, ''))
+  const audit = given.NEARSIDE_AUDIT_LOG ?? join(dirname(replicaPath), 'audit.jsonl')
   return {
-    origin: { url, token: tokenInUrl ?? given.TURSO_AUTH_TOKEN },
-    proxyToken: given.PROXY_AUTH_TOKEN,
+    databases: arrangeDatabases(given),
+    access: arrangeAccess(given),
+    auditPath: audit.toLowerCase() === 'off' ? undefined : resolve(audit),
     secret: given.NEARSIDE_SECRET,
-    replicaPath: resolve(given.DB_FILEPATH.replace(/^file:(\/\/(?=\/))?/, '')),
+    replicaPath,
     encryptionKey: given.DB_ENCRYPTION_KEY,
     syncIntervalMs: given.TURSO_SYNC_INTERVAL,
     writeAck: given.NEARSIDE_WRITE_ACK,
@@ -169,8 +192,12 @@ function arrange(given: z.output<typeof variables>): Settings {
 /** Every configured value that must never reach a log. */
 export function secretsOf(settings: Settings): string[] {
   const redisPassword = settings.redis && decodeURIComponent(new URL(settings.redis.url).password)
-  const { origin, proxyToken, secret, encryptionKey } = settings
-  return [origin.token, proxyToken, secret, encryptionKey, redisPassword].filter(
+  const { databases, access, secret, encryptionKey } = settings
+  const tokens = [
+    ...originsOf(databases).map(({ token }) => token),
+    ...Object.values(access.tokens),
+  ]
+  return [...tokens, access.jwtSecret, secret, encryptionKey, redisPassword].filter(
     (value): value is string => Boolean(value),
   )
 }

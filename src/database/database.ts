@@ -19,7 +19,9 @@ export class Database implements Backend {
   readonly name: string
   readonly origin: Origin
   readonly replica: Replica
+  usedAt = performance.now()
   readonly #surroundings: Surroundings
+  #users = 0
 
   constructor(name: string, address: OriginAddress, path: string, surroundings: Surroundings) {
     const { settings, workers, log } = surroundings
@@ -35,6 +37,20 @@ export class Database implements Backend {
   /** Whether reads can be answered from somewhere. */
   get isHealthy(): boolean {
     return this.origin.isUp || this.replica.obstacle === undefined
+  }
+
+  get isInUse(): boolean {
+    return this.#users > 0 || this.replica.coverage.isHeld
+  }
+
+  hold(): this {
+    this.#users++
+    return this
+  }
+
+  release(): void {
+    this.#users--
+    this.usedAt = performance.now()
   }
 
   announce(): void {

@@ -29,11 +29,14 @@ export class RedisLink {
   readonly commands: Redis
   readonly #listener: Redis
   readonly #log: Log
+  readonly #prefix: string
   readonly #pinging: Timer
   #subscribed = false
   #lastProblem: string | undefined
 
-  constructor(url: string, log: Log) {
+  /** Nodes that share a notice channel are one fleet. */
+  constructor(url: string, channel: string, log: Log) {
+    this.#prefix = `nearside:1:${channel}:`
     this.#log = log
     this.commands = connectRedis(url)
     this.#listener = connectRedis(url)
@@ -51,6 +54,11 @@ export class RedisLink {
 
   get isUp(): boolean {
     return this.#subscribed && this.commands.status === 'ready'
+  }
+
+  /** The fleet's own name for a key or a channel. It holds the version of what is stored there. */
+  key(name: string): string {
+    return this.#prefix + name
   }
 
   /** `onSubscribed` runs after every subscription, when messages may have been missed. */

@@ -87,6 +87,7 @@ export class Origin {
     if (isGatewayFailure(status)) {
       // Turso Cloud's sync service can fail while its queries work.
       if (path === '/health' || path.startsWith('/v3/')) this.#state = 'down'
+      else if (this.isDown) this.probe()
       return
     }
     this.heardAt = performance.now()

@@ -44,6 +44,10 @@ export class Coverage {
     return this.#owed > 0 || this.#holds > 0
   }
 
+  get isHeld(): boolean {
+    return this.#holds > 0
+  }
+
   synced(serial: number, frame: number | undefined): void {
     this.frame = frame
     if (this.#owed === 0 || this.#owed > serial) return

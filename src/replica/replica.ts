@@ -37,6 +37,8 @@ export class Replica {
   readonly coverage: Coverage
   readonly bookmarks: Bookmarks
   lastError: string | undefined
+  /** The origin says that there is no such database. */
+  isMissing = false
   readonly #options: ReplicaOptions
   readonly #origin: Upstream
   readonly #workers: Workers
@@ -44,6 +46,7 @@ export class Replica {
   readonly #store: Store
   readonly #synchronizer: Synchronizer
   #usable: boolean
+  #closed = false
   /** Names the files' present content. Empty from when frames are on their way until the sync ends. */
   #state = newState()
   #checking: Promise<void> | undefined
@@ -148,15 +151,23 @@ export class Replica {
     return this.schedule.request()
   }
 
-  async close(): Promise<void> {
+  /** Only at a `shutdown` is it worth the time to checksum the files. */
+  async close(shutdown: boolean): Promise<void> {
     const ended = this.schedule.close()
     this.#synchronizer.abort()
     await ended
     try {
-      if (this.#usable && !this.#checking) this.#store.close()
+      if (this.#usable && !this.#checking) this.#store.close(shutdown)
     } catch (error) {
       this.#log.warn({ cause: messageOf(error) }, 'The replica could not be flushed')
     }
+    this.#usable = false
+    this.#closed = true
+  }
+
+  /** Its files are about to be deleted. */
+  release(): void {
+    this.#synchronizer.release()
   }
 
   #takeOver(): void {
@@ -178,12 +189,13 @@ export class Replica {
         this.#log.info({ ms: Date.now() - began }, 'The replica is in sync')
       }
       this.#usable = true
-      this.#behind = false
+      this.#behind = this.isMissing = false
       this.lastError = undefined
       this.bookmarks.applied(frame)
       this.coverage.synced(serial, frame)
     } catch (error) {
-      this.#behind = error instanceof SyncerError || error instanceof DatabaseMissing
+      this.isMissing = error instanceof DatabaseMissing
+      this.#behind = error instanceof SyncerError || this.isMissing
       const cause = messageOf(error)
       this.#log[cause === this.lastError ? 'debug' : 'warn']({ cause }, 'A sync failed')
       this.lastError = cause
@@ -206,6 +218,7 @@ export class Replica {
   }
 
   #recordDebt(owed: boolean): void {
+    if (this.#closed) return
     try {
       if (this.#store.manifest.complete) this.#store.update({ owed })
       else this.#store.manifest.owed = owed

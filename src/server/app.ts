@@ -4,42 +4,70 @@ import { VERSION } from '../version.ts'
 import { databaseRoute } from './call.ts'
 import { corsHeaders, preflight } from './cors.ts'
 import { DATABASE_ROUTES } from './database-routes.ts'
+import { exchange, oauthRoute, revoke } from './oauth.ts'
 import type { Env, Parts, RouteContext } from './parts.ts'
 import { errorReply, jsonReply, type Reply, toResponse } from './responses.ts'
 import { upgrade } from './socket/upgrade.ts'
 
+/** The second is Nearside's way to name a database in the path, and the third sqld's. */
+const PREFIXES = ['', '/db/:database', '/dev/:database']
+const OK = { status: 'ok' }
+
 export function createApp(parts: Parts): Hono<Env> {
-  const { settings, log, database } = parts
+  const { settings, log, databases } = parts
   const app = new Hono<Env>()
   const open = (path: string, answer: () => Reply): void => {
     const own = { 'x-nearside-region': settings.region, 'cache-control': 'no-store' }
     app.get(path, (c) => toResponse(answer(), { ...corsHeaders(c.req.raw), ...own }))
   }
-  const refuse = (error: unknown, c: RouteContext): Response =>
-    toResponse(errorReply(error, log), corsHeaders(c.req.raw))
+  const refuse = (error: unknown, c: RouteContext): Response => {
+    if (!(error instanceof NearsideError))
+      log.error({ err: error }, 'A request failed unexpectedly')
+    return toResponse(errorReply(error), corsHeaders(c.req.raw))
+  }
 
   app.options('*', preflight)
-  open('/health', () =>
-    database.isHealthy ? jsonReply({ status: 'ok' }) : jsonReply({ status: 'unavailable' }, 503),
-  )
+  open('/health', () => {
+    const all = databases.open
+    const healthy = all.length === 0 || all.some(({ isHealthy }) => isHealthy)
+    return healthy ? jsonReply(OK) : jsonReply({ status: 'unavailable' }, 503)
+  })
   open('/ready', () => {
-    const { isReady, obstacle } = database.replica
-    return isReady ? jsonReply({ status: 'ok' }) : jsonReply({ status: obstacle }, 503)
+    const replica = databases.main?.replica
+    return !replica || replica.isReady
+      ? jsonReply(OK)
+      : jsonReply({ status: replica.obstacle }, 503)
   })
   open('/version', () =>
     jsonReply({ version: VERSION, protocol: 'hrana3', region: settings.region }),
   )
+  app.post('/oauth/token', oauthRoute(parts, '/oauth/token', exchange))
+  app.post('/oauth/revoke', oauthRoute(parts, '/oauth/revoke', revoke))
 
-  for (const name of ['v1', 'v2', 'v3', 'v3-protobuf']) {
-    open(`/${name}`, () => ({ type: 'text/plain', body: `Hrana over HTTP, ${name}` }))
+  for (const prefix of PREFIXES) {
+    for (const name of ['v1', 'v2', 'v3', 'v3-protobuf']) {
+      open(`${prefix}/${name}`, () => ({ type: 'text/plain', body: `Hrana over HTTP, ${name}` }))
+    }
+    const spellings = (path: string): string[] =>
+      prefix && path === '/' ? [prefix, `${prefix}/`] : [prefix + path]
+    for (const path of spellings('/')) app.get(path, (c) => upgrade(parts, c, prefix !== ''))
+    for (const [method, route, handler] of DATABASE_ROUTES) {
+      for (const path of spellings(route)) app.on(method, path, databaseRoute(parts, path, handler))
+    }
   }
-  app.get('/', (c) => upgrade(parts, c))
-  for (const [method, path, handler] of DATABASE_ROUTES)
-    app.on(method, path, databaseRoute(parts, handler))
 
   app.notFound((c) => {
-    const message = `There is no route ${c.req.method} ${c.req.path.slice(0, 200)}`
-    return refuse(new NearsideError('NOT_FOUND', 404, message), c)
+    const { method, path } = c.req
+    // `@libsql/client` resolves its routes against the URL, which drops a last part with no slash.
+    const hint = /^\/db\/v\d/.test(path) ? '. End the URL with a slash: /db/<name>/' : ''
+    return refuse(
+      new NearsideError(
+        'NOT_FOUND',
+        404,
+        `There is no route ${method} ${path.slice(0, 200)}${hint}`,
+      ),
+      c,
+    )
   })
   app.onError(refuse)
   return app

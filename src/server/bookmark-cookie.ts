@@ -3,7 +3,8 @@ import { generateSignedCookie, getSignedCookie } from 'hono/cookie'
 import type { RouteContext } from './parts.ts'
 
 export const BOOKMARK_HEADER = 'x-nearside-bookmark'
-const COOKIE = 'nearside_bookmark'
+const cookieFor = (database: string): string =>
+  database === 'default' ? 'nearside_bookmark' : `nearside_bookmark.${database}`
 /** Long after this, every node has synced anyway. */
 const LIFETIME_SECONDS = 3600
 
@@ -20,15 +21,15 @@ export class BookmarkCookies {
   }
 
   /** One that another secret signed is of unknown worth, so it counts as a garbled bookmark. */
-  async read(c: RouteContext): Promise<string | undefined> {
-    const value = await getSignedCookie(c, this.#key, COOKIE)
+  async read(c: RouteContext, database: string): Promise<string | undefined> {
+    const value = await getSignedCookie(c, this.#key, cookieFor(database))
     return value === false ? `unsigned.${Bun.hash(c.req.header('cookie') ?? '')}` : value
   }
 
   /** A `set-cookie` value. Browsers send a cookie to another site only over TLS. */
-  write(c: RouteContext, bookmark: string): Promise<string> {
+  write(c: RouteContext, database: string, bookmark: string): Promise<string> {
     const secure = c.req.header('x-forwarded-proto') === 'https'
-    return generateSignedCookie(COOKIE, bookmark, this.#key, {
+    return generateSignedCookie(cookieFor(database), bookmark, this.#key, {
       path: '/',
       httpOnly: true,
       maxAge: LIFETIME_SECONDS,

@@ -1,14 +1,18 @@
-import type { Caller } from '../access/gate.ts'
+import type { Caller } from '../access/caller.ts'
 import type { Database } from '../database/database.ts'
 import { ProtocolError } from '../errors.ts'
 import type { Visit } from '../stream/visit.ts'
+import { clientAddress } from './address.ts'
+import { admit, bearerToken, permissionOn } from './admission.ts'
 import { readBody } from './body.ts'
 import { BOOKMARK_HEADER, isFromBrowser } from './bookmark-cookie.ts'
 import { corsHeaders } from './cors.ts'
 import type { Parts, RouteContext } from './parts.ts'
+import { type Handled, record } from './record.ts'
 import { errorReply, type Reply, toResponse } from './responses.ts'
+import { chooseDatabase, namedBy } from './selection.ts'
 
-/** One HTTP request to a database, from a caller that has been let in. */
+/** One HTTP request to a database, from a caller that may at least read it. */
 export interface Call {
   readonly parts: Parts
   readonly request: Request
@@ -20,12 +24,6 @@ export interface Call {
 
 export type CallHandler = (call: Call, c: RouteContext) => Promise<Reply>
 
-/** sqld takes either header. A scheme other than Bearer counts as a wrong token. */
-export function bearerToken(headers: Headers): string | undefined {
-  const header = headers.get('authorization') ?? headers.get('x-authorization')
-  return header?.replace(/^bearer(\s+|$)/i, '')
-}
-
 export function isStrong(headers: Headers): boolean {
   const consistency = headers.get('x-nearside-consistency')
   if (!consistency) return false
@@ -33,47 +31,55 @@ export function isStrong(headers: Headers): boolean {
   throw new ProtocolError('x-nearside-consistency must be "strong" or left out', 'HEADER_INVALID')
 }
 
-export function logRequest(
-  { settings, log }: Parts,
-  path: string,
-  status: number,
-  visit: Visit | undefined,
-  began: number,
-): void {
-  if (settings.quiet) return
-  const ms = Math.round((performance.now() - began) * 100) / 100
-  log.info({ path, status, route: visit?.route, reason: visit?.reason, ms }, 'request')
-}
-
 /**
- * Makes a route of a handler: lets the caller in, and adds Nearside's headers and the request log
- * to whatever comes of it. One function instead of a chain of middleware, because reads pass here.
+ * Makes a route of a handler: lets the caller in, opens its database, and adds Nearside's headers to
+ * whatever comes of it. One function instead of a chain of middleware, because reads pass here.
  */
 export function databaseRoute(
   parts: Parts,
+  path: string,
   handler: CallHandler,
 ): (c: RouteContext) => Promise<Response> {
-  const { settings, log, gate, database, cookies } = parts
+  const { settings, databases, cookies } = parts
+  const inPath = path.includes(':database')
   return async (c) => {
-    const began = performance.now()
     const request = c.req.raw
+    const address = (): string => clientAddress(c, settings.access)
+    const handled: Handled = { path, began: performance.now(), address }
     const headers = corsHeaders(request)
     let bookmark = request.headers.get(BOOKMARK_HEADER) ?? undefined
-    let visit: Visit | undefined
+    let database: Database | undefined
     let reply: Reply
     try {
-      const caller = gate.admit(bearerToken(request.headers))
-      if (request.headers.has('cookie')) bookmark ??= await cookies.read(c)
+      const admitted = admit(parts, bearerToken(request.headers), address)
+      const caller = admitted instanceof Promise ? await admitted : admitted
+      handled.caller = caller
+      const name = chooseDatabase(namedBy(c, inPath, parts), caller, parts)
+      handled.database = name
+      const permission = permissionOn(caller, name)
+      if (request.headers.has('cookie')) bookmark ??= await cookies.read(c, name)
       const abandoned = (): boolean => request.signal.aborted
-      visit = { strong: isStrong(request.headers), bookmark, abandoned, route: 'local' }
+      const visit: Visit = {
+        permission,
+        strong: isStrong(request.headers),
+        bookmark,
+        abandoned,
+        route: 'local',
+      }
+      const acquired = databases.acquire(name)
+      database = acquired instanceof Promise ? await acquired : acquired
+      handled.visit = visit
       const body = (): Promise<Uint8Array> => readBody(request, settings.limits.bodyBytes)
       reply = await handler({ parts, request, caller, database, visit, body }, c)
     } catch (error) {
-      reply = errorReply(error, log)
+      handled.error = error
+      reply = errorReply(error)
     }
+    database?.release()
     Object.assign(headers, reply.headers)
     headers['x-nearside-region'] = settings.region
-    if (visit) {
+    const { visit } = handled
+    if (database && visit) {
       const { age, bookmarks } = database.replica
       const issued = visit.bookmark || bookmarks.start
       headers['x-nearside-route'] = visit.route
@@ -81,10 +87,10 @@ export function databaseRoute(
       if (age !== undefined) headers['x-nearside-age'] = age.toFixed(3)
       // Signing would slow the local reads of servers, which keep no cookies.
       if (issued !== bookmark && (visit.route !== 'local' || isFromBrowser(request))) {
-        headers['set-cookie'] = await cookies.write(c, issued)
+        headers['set-cookie'] = await cookies.write(c, database.name, issued)
       }
     }
-    logRequest(parts, c.req.path, reply.status ?? 200, visit, began)
+    record(parts, handled, reply.status)
     return toResponse(reply, headers)
   }
 }

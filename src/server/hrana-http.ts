@@ -19,7 +19,7 @@ class HttpStream {
   constructor(call: Call, baton: string | null | undefined) {
     const { parts, database, caller } = call
     this.#call = call
-    this.#scope = `${database.name}\n${caller.id}`
+    this.#scope = `${database.name}\n${call.visit.permission.write}\n${caller.id}`
     const { state, stored } = parts.batons.open(baton, this.#scope)
     this.stream = new Stream(database, state)
     this.stored = new StoredSql(parts.settings.limits.storedSql, stored)

@@ -5,11 +5,13 @@ import { createApp } from './app.ts'
 import type { Parts } from './parts.ts'
 import { Close, type SocketSession } from './socket/session.ts'
 
+/** How soon an idle socket learns that its token has expired or been revoked. */
+const RECHECK_MS = 500
 const MEBIBYTE = 1024 * 1024
 
 export interface Listener {
   readonly port: number
-  /** Starts answering. Until then the port is only held. */
+  /** Starts answering. Until then requests wait. */
   serve(parts: Parts): void
   /** Stops taking requests, and waits up to the limit for those in flight. */
   close(limitMs: number): Promise<void>
@@ -17,8 +19,9 @@ export interface Listener {
 
 /** Takes the port, so that a node which cannot have it fails before it touches anything else. */
 export function listen({ host, port, limits }: Settings): Listener {
-  let answer: (request: Request, server: Server<SocketSession>) => Response | Promise<Response> =
-    () => new Response(null, { status: 503 })
+  const starting = Promise.withResolvers<void>()
+  let answer = (request: Request, from: Server<SocketSession>): Response | Promise<Response> =>
+    starting.promise.then(() => answer(request, from))
   const sessions = new Set<SocketSession>()
   let server: Server<SocketSession>
   try {
@@ -56,10 +59,14 @@ export function listen({ host, port, limits }: Settings): Listener {
         : `Cannot listen on ${host} port ${port} (${messageOf(error)}). Check PORT and NEARSIDE_HOST.`,
     )
   }
+  setInterval(() => {
+    for (const session of sessions) session.recheck()
+  }, RECHECK_MS).unref()
   return {
     port: server.port ?? port,
     serve(parts) {
       answer = createApp(parts).fetch
+      starting.resolve()
     },
     async close(limitMs) {
       const deadline = performance.now() + limitMs

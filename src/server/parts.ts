@@ -1,8 +1,10 @@
 import type { Server } from 'bun'
 import type { Context } from 'hono'
 import type { Gate } from '../access/gate.ts'
+import type { Throttle } from '../access/throttle.ts'
 import type { Settings } from '../config/settings.ts'
-import type { Database } from '../database/database.ts'
+import type { Databases } from '../database/databases.ts'
+import type { Audit } from '../observe/audit.ts'
 import type { Log } from '../observe/log.ts'
 import type { Batons } from '../stream/baton.ts'
 import type { BookmarkCookies } from './bookmark-cookie.ts'
@@ -15,7 +17,9 @@ export interface Parts {
   gate: Gate
   batons: Batons
   cookies: BookmarkCookies
-  database: Database
+  databases: Databases
+  throttle: Throttle
+  audit: Audit
 }
 
 export type Env = { Bindings: Server<SocketSession> }

@@ -1,5 +1,4 @@
 import { NearsideError, toHranaError } from '../errors.ts'
-import type { Log } from '../observe/log.ts'
 
 /** Clients read an error's body only if its type is exactly this, with no charset. */
 export const JSON_TYPE = 'application/json'
@@ -16,11 +15,11 @@ export function jsonReply(value: unknown, status = 200): Reply {
 }
 
 /** `@libsql/client` shows `message`. Clients written against sqld look for `error`. */
-export function errorReply(error: unknown, log: Log): Reply {
-  const known = error instanceof NearsideError
-  if (!known) log.error({ err: error }, 'A request failed unexpectedly')
+export function errorReply(error: unknown): Reply {
   const { message, code } = toHranaError(error)
-  return jsonReply({ error: message, message, code }, known ? error.status : 500)
+  const status = error instanceof NearsideError ? error.status : 500
+  const reply = jsonReply({ error: message, message, code }, status)
+  return status === 429 ? { ...reply, headers: { 'retry-after': '1' } } : reply
 }
 
 /**

@@ -1,7 +1,9 @@
+import { undecodable } from '../hrana/decode.ts'
 import { Exchange } from '../origin/exchange.ts'
 import { OriginUnavailable, statusFailure } from '../origin/failures.ts'
 import { isGatewayFailure } from '../origin/origin.ts'
 import { namespaceHeader, passedHeaders } from '../replica/sync/log-follower.ts'
+import { forbidAttach, forbidWrite, mayAttach } from '../stream/permission.ts'
 import { effectsOf } from '../stream/plan.ts'
 import { Trip } from '../stream/trip.ts'
 import type { Call } from './call.ts'
@@ -24,6 +26,8 @@ async function send(
   if (headers['content-type']?.startsWith('application/grpc')) {
     headers['x-namespace-bin'] = namespaceHeader(database.origin.url)
   }
+  if (headers['content-type']?.includes('-text'))
+    throw undecodable('gRPC in base64 is not passed on')
   const body = request.method === 'POST' ? await call.body() : undefined
   const response = await exchange.send(
     path,
@@ -71,14 +75,44 @@ export async function passInfo(call: Call): Promise<Reply> {
   }
 }
 
+/** Looks at each `pgm.steps[].query.stmt` of the one gRPC message. */
+async function attaches(body: Uint8Array): Promise<boolean> {
+  const { Reader } = (await import('protobufjs/light')).default
+  const fields = (message: Uint8Array, number: number): Uint8Array[] => {
+    const found: Uint8Array[] = []
+    for (const reader = Reader.create(message); reader.pos < reader.len; ) {
+      const tag = reader.uint32()
+      if (tag === number * 8 + 2) found.push(reader.bytes())
+      else reader.skipType(tag & 7)
+    }
+    return found
+  }
+  try {
+    // A compressed message, or a second one, could not be looked at.
+    if (body[0] !== 0 || Buffer.from(body).readUInt32BE(1) !== body.length - 5)
+      throw new Error('not one plain message')
+    const texts = [2, 1, 2, 1].reduce(
+      (messages, number) => messages.flatMap((each) => fields(each, number)),
+      [body.subarray(5)],
+    )
+    return texts.some((text) => mayAttach(Buffer.from(text).toString()))
+  } catch {
+    throw undecodable('it is not a gRPC message')
+  }
+}
+
 /** Frames or statements that the node cannot look into. They count as a committed write. */
 export async function passWrite(call: Call, path: string): Promise<Reply> {
   const { database, visit, parts } = call
-  const effects = { ...effectsOf([]), writes: true }
+  if (!visit.permission.write) throw forbidWrite()
+  const body = await call.body()
+  if (!visit.permission.attach && path.endsWith('/Execute') && (await attaches(body)))
+    throw forbidAttach()
+  const effects = { ...effectsOf([]), writes: true, verbs: { replicated: 1 } }
   const trip = new Trip(database, {}, effects, visit)
   const reply = await trip.send(async () => {
     const exchange = new Exchange(database.origin, trip.intent)
-    const head = await send(call, path, exchange, true)
+    const head = await send({ ...call, body: async () => body }, path, exchange, true)
     return { ...head, body: await exchange.bytes(parts.settings.limits.responseBytes) }
   })
   await trip.settle({

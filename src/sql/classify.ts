@@ -28,6 +28,8 @@ export interface Statement {
   /** Whether a replica can give the origin's answer, as far as the text alone tells. */
   readonly local: boolean
   readonly traits: number
+  /** Its opening keyword, if it is one of SQL's. Never the caller's own text. */
+  readonly verb?: string
 }
 
 const words = (list: string): ReadonlySet<string> => new Set(list.split(/\s+/))
@@ -39,6 +41,9 @@ const DEFERRED_BEGINS: ReadonlySet<string> = new Set([
   'begin deferred transaction',
   'begin transaction readonly',
 ])
+const VERBS =
+  words(`select values insert replace update delete create drop alter reindex analyze vacuum
+  pragma explain attach detach begin commit end rollback savepoint release`)
 const CHECK_PRAGMAS = words('integrity_check quick_check foreign_key_check')
 const STORED_PRAGMAS = words('user_version application_id schema_version')
 const FOREIGN_KEY_PRAGMAS = words('foreign_keys defer_foreign_keys')
@@ -54,7 +59,10 @@ const remote = (kind: StatementKind): Statement => ({ kind, local: false, traits
 
 /** Classifies every statement in the text. Whatever is not understood counts as a write. */
 export function classify(sql: string): Statement[] {
-  const statements = Array.from(splitStatements(sql), (tokens) => classifyTokens(sql, tokens))
+  const statements = Array.from(splitStatements(sql), (tokens): Statement => {
+    const verb = verbOf(sql, tokens)
+    return { ...classifyTokens(sql, tokens), verb: VERBS.has(verb) ? verb : undefined }
+  })
   // SQLite stops at a NUL, and sqld's parser does not.
   return sql.includes('\0') ? [...statements, remote('write')] : statements
 }

@@ -93,6 +93,8 @@ export interface Effects {
   changes: boolean
   /** Reads counters such as `last_insert_rowid()` before any change of its own. */
   readsOldCounters: boolean
+  /** How many statements may write, by verb. */
+  verbs: Record<string, number>
 }
 
 export function effectsOf(planned: Planned[]): Effects {
@@ -105,9 +107,11 @@ export function effectsOf(planned: Planned[]): Effects {
     setsForeignKeys: false,
     changes: false,
     readsOldCounters: false,
+    verbs: {},
   }
   for (const statement of planned.flatMap(({ statements }) => statements)) {
-    const { kind, traits } = statement
+    const { kind, traits, verb = 'other' } = statement
+    if (mayWrite(statement)) effects.verbs[verb] = (effects.verbs[verb] ?? 0) + 1
     effects.readsOldCounters ||= !effects.changes && (traits & Trait.counters) !== 0
     effects.reopens ||= opensTransaction(statement) && (effects.writes || effects.commits)
     effects.opens ||= opensTransaction(statement)

@@ -10,6 +10,7 @@ import type { Entries } from './entries.ts'
 import { forward } from './forward.ts'
 import { forwardCursor } from './forward-cursor.ts'
 import { localEntries } from './local-cursor.ts'
+import { checkPermission } from './permission.ts'
 import { altersStream, effectsOf, localPrefix, type Planned, type PlannedCursor } from './plan.ts'
 import { isBound, type StreamState } from './state.ts'
 import type { Backend, Visit } from './visit.ts'
@@ -26,6 +27,7 @@ export class Stream {
 
   /** Gives a result for each request, or throws if they fail as a whole. */
   async run(planned: Planned[], close: boolean, visit: Visit): Promise<StreamResult[]> {
+    checkPermission(planned, visit.permission)
     try {
       const results = await this.#run(planned, close, visit)
       if (close) this.close()
@@ -38,6 +40,7 @@ export class Stream {
   }
 
   async cursor(planned: PlannedCursor, visit: Visit): Promise<Entries> {
+    checkPermission([planned], visit.permission)
     const { steps } = planned
     const toOrigin = (): Promise<Entries> =>
       forwardCursor(this.#backend, this.state, planned, visit)

@@ -44,6 +44,7 @@ export class Trip {
       merged: visit.merged,
       abandoned: () => visit.abandoned(),
     }
+    if (this.intent.writes) visit.writes = commits ? { ...effects.verbs, commit: 1 } : effects.verbs
     const bare = effects.writes && !state.inTransaction && !effects.opens
     this.#ticket = backend.replica.coverage.begin(commits || bare)
   }

@@ -1,5 +1,6 @@
 import type { Origin } from '../origin/origin.ts'
 import type { Replica } from '../replica/replica.ts'
+import type { Permission } from './permission.ts'
 
 /** The database behind a stream. */
 export interface Backend {
@@ -14,6 +15,7 @@ export type Route = 'local' | 'origin' | 'mixed'
 
 /** One request of a caller's: what it asks beyond its SQL, and how it was served. */
 export interface Visit {
+  readonly permission: Permission
   /** Read at the origin. */
   readonly strong: boolean
   /** The caller's bookmark. It is replaced by a newer one when the request has seen data. */
@@ -26,4 +28,6 @@ export interface Visit {
   route: Route
   /** Why it went to the origin. */
   reason?: string
+  /** The statements that it sent there which may write, counted by verb. */
+  writes?: Record<string, number>
 }

@@ -1,4 +1,5 @@
 import { afterAll, afterEach } from 'bun:test'
+import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { createClient } from '@libsql/client/web'
 import { compile } from '../../scripts/compile.ts'
@@ -94,6 +95,29 @@ export function logsOf(node) {
     .split('\n')
     .filter((line) => line.startsWith('{') && line.endsWith('}'))
     .map((line) => JSON.parse(line))
+}
+
+/** Runs a command of the binary to its end. */
+export async function nearside(args, { cwd = tempFolder(), env = {}, input = '' } = {}) {
+  const child = Bun.spawn([BINARY, ...args], {
+    cwd,
+    env,
+    stdin: Buffer.from(input),
+    stderr: 'pipe',
+  })
+  const [code, out, err] = await Promise.all([
+    child.exited,
+    child.stdout.text(),
+    child.stderr.text(),
+  ])
+  return { code, out, err }
+}
+
+export function auditOf(node) {
+  const lines = readFileSync(join(node.folder, 'data', 'audit.jsonl'), 'utf8')
+    .trim()
+    .split('\n')
+  return lines.map((line) => JSON.parse(line))
 }
 
 export function isRunning(pid) {

@@ -83,12 +83,15 @@ export class Store {
   }
 
   /** Call when no child is writing. */
-  close(): void {
+  close(withChecksum: boolean): void {
     const { complete, stamp, boot } = this.manifest
     if (!complete || stamp === null || boot !== BOOT || !this.untouched) return
     this.files.flush()
     const small = this.files.size('') + this.files.size('-wal') <= LARGEST_CHECKSUMMED
-    this.update({ boot: null, checksum: small ? this.files.checksum() : null }, true)
+    this.update(
+      { boot: null, checksum: small && withChecksum ? this.files.checksum() : null },
+      true,
+    )
   }
 
   #examine(found: ReturnType<typeof readManifest>): Finding {

@@ -27,6 +27,10 @@ export interface AttemptParts {
 export class Attempt implements Passage {
   readonly originUrl: string
   readonly history: Passage['history']
+  /** Call when it has been given a syncer, so that the wait for one does not count as silence. */
+  readonly began = (): void => {
+    this.#progressAt = performance.now()
+  }
   /** Rejects when the sync must be given up. */
   readonly failed: Promise<never>
   bytes = 0
@@ -49,7 +53,7 @@ export class Attempt implements Passage {
       const now = parts.store.files.stamp()
       if (stamp !== now) this.#progressAt = performance.now()
       stamp = now
-      if (performance.now() - this.#progressAt > parts.silenceMs + this.bytes / BYTES_PER_MS) {
+      if (this.silentMs > parts.silenceMs) {
         this.fail(new Stalled(`it made no progress for ${parts.silenceMs / 1000} s`))
       }
     }, parts.silenceMs / 8)
@@ -57,6 +61,10 @@ export class Attempt implements Passage {
 
   get signal(): AbortSignal {
     return this.#abort.signal
+  }
+
+  get silentMs(): number {
+    return performance.now() - this.#progressAt - this.bytes / BYTES_PER_MS
   }
 
   async serve(follower: Follower, request: Request): Promise<Response> {

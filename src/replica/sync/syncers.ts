@@ -9,6 +9,15 @@ const SPARE_IDLE_MS = 10_000
 /** The addon never gives descriptors back, so a syncer that has opened this many replicas ends. */
 const OPENS_PER_SYNCER = 128
 
+/** When all are busy, a sync that has heard nothing for this long gives way. */
+const GIVE_WAY_MS = 300
+
+export interface Borrower {
+  readonly signal: AbortSignal
+  readonly silentMs: number
+  fail(error: unknown): void
+}
+
 /** The addon itself reported a failure. */
 export class SyncerError extends Error {}
 
@@ -18,6 +27,7 @@ export class Syncer {
   readonly handles = new Set<number>()
   alive = true
   idleSince = 0
+  borrower: Borrower | undefined
   readonly #child: Child<SyncOrder>
   readonly #ready = Promise.withResolvers<void>()
   #reply: PromiseWithResolvers<number | undefined> | undefined
@@ -70,9 +80,19 @@ export class SyncerPool {
     if (this.#all.size === 0) this.giveBack(this.#start())
   }
 
-  /** Prefers the syncer that already has the replica open under `handle`. */
-  async borrow(handle: number): Promise<Syncer> {
+  /**
+   * Prefers the syncer that already has the replica open under `handle`. A retry makes no other sync
+   * give way, or databases whose origins all hang would keep doing so to each other.
+   */
+  async borrow(handle: number, borrower: Borrower, isRetry: boolean): Promise<Syncer> {
+    const syncer = await this.#find(handle, borrower, isRetry)
+    syncer.borrower = borrower
+    return syncer
+  }
+
+  async #find(handle: number, { signal }: Borrower, isRetry: boolean): Promise<Syncer> {
     for (;;) {
+      signal.throwIfAborted()
       for (const syncer of this.#idle) if (!syncer.alive) this.giveBack(syncer)
       const idle = [...this.#idle]
       const chosen = idle.find((syncer) => syncer.handles.has(handle)) ?? idle[0]
@@ -85,10 +105,20 @@ export class SyncerPool {
       const freed = await this.#nextFreed()
       if (freed) return freed
       if (this.#all.size < MOST_SYNCERS) return this.#start()
+      const stuck = isRetry
+        ? undefined
+        : this.#all.values().find(({ borrower }) => (borrower?.silentMs ?? 0) > GIVE_WAY_MS)
+      if (!stuck) continue
+      stuck.borrower?.fail(
+        new Error("it was waiting for its origin, and gave way to another database's"),
+      )
+      this.#all.delete(stuck)
+      return this.#start()
     }
   }
 
   giveBack(syncer: Syncer, retire = false): void {
+    syncer.borrower = undefined
     if (!syncer.alive) this.restarts++
     if (!syncer.alive || retire || syncer.handles.size >= OPENS_PER_SYNCER) {
       this.#end(syncer)

@@ -26,6 +26,7 @@ const WRITE_FAILED =
 const NEARLY_FULL_BYTES = 1024 * 1024
 /** The addon keeps the memory that a large sync took. */
 const RETIRE_AFTER_BYTES = 32 * 1024 * 1024
+const WORTH_RECYCLING_BYTES = 1024 * 1024
 const MOST_PATIENCE = 8
 
 class NoSpace extends SyncerError implements Costly {
@@ -61,6 +62,7 @@ export class Synchronizer {
   #mustProbe: boolean
   #condemned: string | undefined
   #replaceWhenPossible: boolean
+  #failed = false
   #ownFailures = 0
   #patience = 1
 
@@ -133,6 +135,7 @@ export class Synchronizer {
       this.#store.endChange({ complete: true, syncedAt: began, level })
       this.#ownFailures = 0
       this.#patience = 1
+      this.#failed = false
       return frame
     } catch (error) {
       attempt.fail(error)
@@ -159,7 +162,8 @@ export class Synchronizer {
 
   async #pull(attempt: Attempt): Promise<number | undefined> {
     const { syncers, gateway } = this.#workers
-    const syncer = await syncers.borrow(this.#link.handle)
+    const syncer = await syncers.borrow(this.#link.handle, attempt, this.#failed)
+    attempt.began()
     // An older handle would go on from the position that it remembers.
     if (syncer !== this.#lastSyncer) this.#link = newLink()
     this.#lastSyncer = syncer
@@ -182,7 +186,7 @@ export class Synchronizer {
   }
 
   #learnFrom(error: unknown, attempt: Attempt): unknown {
-    this.#mustProbe = true
+    this.#mustProbe = this.#failed = true
     // An origin may think for long over a huge transaction before it sends any of it.
     if (error instanceof Stalled && attempt.bytes > 0) {
       this.#patience = Math.min(this.#patience * 2, MOST_PATIENCE)
@@ -212,8 +216,10 @@ export class Synchronizer {
     this.#ownFailures = 0
   }
 
-  /** Has the children let go of the files. */
+  /** Deleted files take up their space until the children that have them open are replaced. */
   release(): void {
+    const { files } = this.#store
+    if (files.size('') + files.size('-wal') < WORTH_RECYCLING_BYTES) return
     this.#workers.readers.forget(this.file)
     this.#workers.syncers.forget(this.#link.handle)
   }

@@ -16,6 +16,8 @@ export type Respond = (result: StreamResult) => void
 export interface LaneHost {
   /** Runs some work with a visit of its own, and logs it. */
   visit<T>(index: number | undefined, work: (visit: Visit) => Promise<T>): Promise<T>
+  /** Throws if the caller may not send this. Checked on arrival, so that it spoils no merged trip. */
+  allow(planned: Planned): void
   /** Set while the client is not taking what it is sent. */
   readonly congestion: Promise<void> | undefined
 }
@@ -48,6 +50,7 @@ export class Lane {
   }
 
   run(planned: Planned, index: number | undefined, respond: Respond): void {
+    this.#host.allow(planned)
     // A BEGIN and the statement after it come as two messages, and should make one trip.
     this.#add({ planned, index, respond }, !this.#staysLocal(planned))
   }

@@ -1,12 +1,15 @@
 import type { ServerWebSocket } from 'bun'
-import type { Caller } from '../../access/gate.ts'
+import { Refusal } from '../../access/caller.ts'
 import { NearsideError, ProtocolError, toHranaError } from '../../errors.ts'
 import type { Codec, Encoded } from '../../hrana/codec.ts'
 import type { SocketRequest, StreamResult, Version } from '../../hrana/types.ts'
+import { checkPermission } from '../../stream/permission.ts'
+import type { Planned } from '../../stream/plan.ts'
 import { Stream } from '../../stream/stream.ts'
 import type { Visit } from '../../stream/visit.ts'
-import { logRequest } from '../call.ts'
 import type { Parts } from '../parts.ts'
+import { type Handled, record } from '../record.ts'
+import { type Arrival, SocketIdentity } from './identity.ts'
 import { Lane, type LaneHost } from './lane.ts'
 import { SocketStreams } from './streams.ts'
 
@@ -25,11 +28,11 @@ export const Close = {
 } as const
 
 /** What the upgrade request asked for. */
-export interface Handshake {
+export interface Handshake extends Arrival {
   version: Version
   codec: Codec
   strong: boolean
-  bookmark: string | undefined
+  bookmarkFor(database: string): Promise<string | undefined>
 }
 
 /** Hrana over one WebSocket: the hello, framing, and limits on what may be outstanding. */
@@ -38,7 +41,10 @@ export class SocketSession implements LaneHost {
   readonly #handshake: Handshake
   readonly #streams: SocketStreams
   #socket: ServerWebSocket<SocketSession> | undefined
-  #caller: Caller | undefined
+  readonly #identity: SocketIdentity
+  #bookmark: string | undefined
+  /** Frames that have come while a hello is being checked. */
+  #early: Encoded[] | undefined
   #helloTimer: Timer | undefined
   #congestion: PromiseWithResolvers<void> | undefined
   #paused = false
@@ -47,7 +53,8 @@ export class SocketSession implements LaneHost {
   constructor(parts: Parts, handshake: Handshake) {
     this.#parts = parts
     this.#handshake = handshake
-    const newLane = (): Lane => new Lane(new Stream(parts.database), this)
+    this.#identity = new SocketIdentity(parts, handshake)
+    const newLane = (): Lane => new Lane(new Stream(this.#granted.database), this)
     this.#streams = new SocketStreams(handshake.version, parts.settings.limits, newLane)
   }
 
@@ -70,6 +77,7 @@ export class SocketSession implements LaneHost {
 
   received(frame: Encoded): void {
     if (!this.#socket) return
+    if (this.#early) return void this.#early.push(frame)
     const { codec } = this.#handshake
     if (codec.isBinary === (typeof frame === 'string')) {
       const kind = codec.isBinary ? 'text' : 'binary'
@@ -110,41 +118,97 @@ export class SocketSession implements LaneHost {
     this.#socket = undefined
     clearTimeout(this.#helloTimer)
     this.#streams.abandon()
+    this.#identity.end()
     this.drained()
+  }
+
+  /** Closes the socket if its token has expired or been revoked. */
+  recheck(): void {
+    try {
+      this.#identity.check()
+    } catch (error) {
+      this.#fail(error)
+    }
+  }
+
+  allow(planned: Planned): void {
+    try {
+      checkPermission([planned], this.#granted.permission)
+    } catch (error) {
+      this.#record(performance.now(), { error })
+      throw error
+    }
   }
 
   async visit<T>(index: number | undefined, work: (visit: Visit) => Promise<T>): Promise<T> {
     const began = performance.now()
-    const { strong, bookmark } = this.#handshake
-    const visit: Visit = { strong, bookmark, index, abandoned: () => !this.#socket, route: 'local' }
-    let status = 200
+    const { permission } = this.#granted
+    const abandoned = (): boolean => !this.#socket
+    const visit: Visit = {
+      permission,
+      strong: this.#handshake.strong,
+      bookmark: this.#bookmark,
+      index,
+      abandoned,
+      route: 'local',
+    }
     try {
-      return await work(visit)
+      const result = await work(visit)
+      this.#record(began, { visit })
+      return result
     } catch (error) {
-      status = error instanceof NearsideError ? error.status : 500
-      if (!(error instanceof NearsideError))
-        this.#parts.log.error({ err: error }, 'A request failed unexpectedly')
+      this.#record(began, { visit, error })
       throw error
-    } finally {
-      logRequest(this.#parts, 'websocket', status, visit, began)
     }
   }
 
-  #hello(token: string | undefined): void {
-    const { codec } = this.#handshake
-    try {
-      this.#caller = this.#parts.gate.admit(token)
-    } catch (error) {
-      this.#send(codec.helloResult(toHranaError(error)))
-      this.close(Close.violation, 'Authentication failed')
-      return
-    }
+  /** No request gets this far before a hello has been accepted. */
+  get #granted(): NonNullable<SocketIdentity['granted']> {
+    return this.#identity.granted as NonNullable<SocketIdentity['granted']>
+  }
+
+  #record(began: number, { visit, error }: Pick<Handled, 'visit' | 'error'>): void {
+    const { caller, name: database } = this.#identity
+    record(this.#parts, {
+      path: 'websocket',
+      began,
+      address: () => this.#handshake.address,
+      caller,
+      database,
+      visit,
+      error,
+    })
+  }
+
+  async #hello(token: string | undefined): Promise<void> {
+    const { codec, bookmarkFor } = this.#handshake
+    const early: Encoded[] = []
+    this.#early = early
+    this.#account(0, 0)
     clearTimeout(this.#helloTimer)
-    this.#send(codec.helloResult())
+    try {
+      await this.#identity.greet(token, () => !this.isIdle)
+      this.#bookmark = await bookmarkFor(this.#granted.database.name)
+      this.#send(codec.helloResult())
+    } catch (error) {
+      this.#record(performance.now(), { error })
+      this.#send(codec.helloResult(toHranaError(error)))
+      this.#throttle(false)
+      this.close(Close.violation, toHranaError(error).message)
+    }
+    this.#early = undefined
+    this.#account(0, 0)
+    for (const frame of early) this.received(frame)
   }
 
   #request(id: number, request: SocketRequest, size: number): void {
-    if (!this.#caller) throw new ProtocolError('Received a request before hello message')
+    if (!this.#identity.granted) throw new ProtocolError('Received a request before hello message')
+    try {
+      this.#identity.check()
+    } catch (error) {
+      this.#send(this.#handshake.codec.response(id, toHranaError(error)))
+      throw error
+    }
     this.#account(1, size)
     const respond = (result: StreamResult): void => {
       this.#account(-1, -size)
@@ -166,7 +230,7 @@ export class SocketSession implements LaneHost {
     const full =
       outstanding.count > MOST_OUTSTANDING ||
       outstanding.bytes > this.#parts.settings.limits.bodyBytes
-    this.#throttle(full || this.#congestion !== undefined)
+    this.#throttle(full || this.#congestion !== undefined || this.#early !== undefined)
   }
 
   #throttle(paused: boolean): void {
@@ -183,6 +247,11 @@ export class SocketSession implements LaneHost {
   }
 
   #fail(error: unknown): void {
+    if (error instanceof Refusal) {
+      this.#record(performance.now(), { error })
+      this.close(Close.violation, error.message)
+      return
+    }
     if (error instanceof ProtocolError) {
       this.close(error.code === 'UNDECODABLE' ? Close.undecodable : Close.violation, error.message)
       return

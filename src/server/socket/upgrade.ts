@@ -1,8 +1,11 @@
 import { NearsideError, ProtocolError } from '../../errors.ts'
 import { jsonCodec, protobufCodec } from '../../hrana/codec.ts'
+import { clientAddress } from '../address.ts'
+import { bearerToken } from '../admission.ts'
 import { BOOKMARK_HEADER } from '../bookmark-cookie.ts'
 import { isStrong } from '../call.ts'
 import type { Parts, RouteContext } from '../parts.ts'
+import { namedBy } from '../selection.ts'
 import { SocketSession } from './session.ts'
 
 /** In order of preference. */
@@ -17,7 +20,7 @@ function negotiate(header: string): Subprotocol {
   throw new ProtocolError(`Only these WebSocket subprotocols are supported: ${supported.join(' ')}`)
 }
 
-export async function upgrade(parts: Parts, c: RouteContext): Promise<Response> {
+export async function upgrade(parts: Parts, c: RouteContext, inPath: boolean): Promise<Response> {
   const request = c.req.raw
   const { headers } = request
   if (headers.get('upgrade')?.toLowerCase() !== 'websocket') {
@@ -29,11 +32,15 @@ export async function upgrade(parts: Parts, c: RouteContext): Promise<Response> 
   }
   const offered = headers.get('sec-websocket-protocol')
   const subprotocol = offered === null ? undefined : negotiate(offered)
+  const bookmark = headers.get(BOOKMARK_HEADER)
   const data = new SocketSession(parts, {
     version: SUBPROTOCOLS[subprotocol ?? 'hrana1'],
     codec: subprotocol === 'hrana3-protobuf' ? await protobufCodec() : jsonCodec,
     strong: isStrong(headers),
-    bookmark: headers.get(BOOKMARK_HEADER) ?? (await parts.cookies.read(c)),
+    bookmarkFor: async (database) => bookmark ?? (await parts.cookies.read(c, database)),
+    address: clientAddress(c, parts.settings.access),
+    named: namedBy(c, inPath, parts),
+    token: bearerToken(headers) || c.req.query('token') || c.req.query('access_token'),
   })
   const answer = {
     'x-nearside-region': parts.settings.region,

@@ -1,0 +1,82 @@
+import { NearsideError } from '../errors.ts'
+
+export const Level = { none: 0, read: 1, write: 2 } as const
+export type Level = (typeof Level)[keyof typeof Level]
+
+/** A right covers a whole database. */
+export interface Rights {
+  /** On every database. */
+  all: Level
+  named: ReadonlyMap<string, Level>
+  /** May operate the node. */
+  admin: boolean
+  /** May ATTACH, which reaches other databases with the node's own token. */
+  attach: boolean
+}
+
+export interface Caller {
+  /** Stays the same when its token is renewed. A baton works only for the caller it was given to. */
+  readonly id: string
+  /** Who it is, or acts for, in the audit log. */
+  readonly subject: string
+  /** The actors through which the subject's rights have come, the latest first. */
+  readonly chain: readonly string[]
+  readonly rights: Rights
+  /** The database of its requests that name none. */
+  readonly owns?: string
+  /** In Unix milliseconds. */
+  readonly expiresAt: number
+  /** Names of its token, and of those it was exchanged from. Revoking any of them ends it. */
+  readonly links: readonly string[]
+}
+
+export function everywhere(all: Level, more: Partial<Rights> = {}): Rights {
+  return { all, named: new Map(), admin: false, attach: false, ...more }
+}
+
+export function levelOn({ all, named }: Rights, database: string): Level {
+  return Math.max(all, named.get(database) ?? Level.none) as Level
+}
+
+export function highestLevel({ all, named }: Rights): Level {
+  return Math.max(all, ...named.values()) as Level
+}
+
+/** The same rights, but no higher than `most`, and only on these databases if any are given. */
+export function narrow(rights: Rights, most: Level, databases?: readonly string[]): Rights {
+  const cap = (level: Level): Level => Math.min(level, most) as Level
+  const names = databases ?? [...rights.named.keys()]
+  return {
+    all: databases ? Level.none : cap(rights.all),
+    named: new Map(names.map((name) => [name, cap(levelOn(rights, name))])),
+    admin: false,
+    attach: false,
+  }
+}
+
+const REFUSALS = {
+  missing: ['AUTH_HEADER_NOT_FOUND', 401],
+  missingInHello: ['AUTH_JWT_MISSING', 401],
+  invalid: ['AUTH_JWT_INVALID', 401],
+  expired: ['AUTH_JWT_EXPIRED', 401],
+  immature: ['AUTH_JWT_IMMATURE', 401],
+  revoked: ['AUTH_TOKEN_REVOKED', 401],
+  unsupported: ['AUTH_CLAIM_UNSUPPORTED', 401],
+  forbidden: ['AUTH_FORBIDDEN', 403],
+  throttled: ['AUTH_THROTTLED', 429],
+  unavailable: ['AUTH_PROVIDER_UNAVAILABLE', 503],
+} as const
+
+/** A caller is not let in, or may not do what it asks. The message never quotes a token. */
+export class Refusal extends NearsideError {
+  readonly reason: keyof typeof REFUSALS
+
+  constructor(reason: keyof typeof REFUSALS, message: string) {
+    super(REFUSALS[reason][0], REFUSALS[reason][1], message)
+    this.reason = reason
+  }
+}
+
+export function invalidToken(): Refusal {
+  return new Refusal('invalid', 'The token is invalid')
+}

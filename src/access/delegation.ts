@@ -1,0 +1,137 @@
+import { createHmac } from 'node:crypto'
+import { SignJWT } from 'jose'
+import { NearsideError } from '../errors.ts'
+import { type Caller, highestLevel, Level, levelOn, narrow, type Rights } from './caller.ts'
+import { SCOPES, type Scope, scopeOf } from './claims.ts'
+import { fingerprint, verifyWith } from './jwt.ts'
+
+/** Tokens that a node issues in exchange for another (RFC 8693). */
+
+const TYPE = 'nearside-delegated-1+jwt'
+const HEADER = { alg: 'HS256', typ: TYPE }
+const PREFIX = `${Buffer.from(JSON.stringify(HEADER)).toString('base64url')}.`
+const LIFETIME_SECONDS = { usual: 900, longest: 3600 }
+
+interface Actor {
+  sub: string
+  act?: Actor
+}
+
+interface Claims {
+  sub: string
+  jti: string
+  exp: number
+  act: Actor
+  all: Level
+  named: [string, Level][]
+  admin: boolean
+  owns?: string
+  links: string[]
+}
+
+/** What a caller asks for. Whatever it leaves out stays as it was. */
+export interface Wish {
+  actor: string
+  scopes: string[]
+  databases: string[]
+  seconds: number | undefined
+}
+
+/** Its code is one of OAuth's. */
+export class OAuthError extends NearsideError {
+  constructor(code: string, message: string) {
+    super(code, 400, message)
+  }
+}
+
+export function isDelegated(token: string): boolean {
+  return token.startsWith(PREFIX)
+}
+
+export class Delegation {
+  readonly #key: Uint8Array
+  readonly #depth: number
+
+  constructor(secret: string, depth: number) {
+    this.#key = createHmac('sha256', secret).update('delegation 1').digest()
+    this.#depth = depth
+  }
+
+  async issue(
+    parent: Caller,
+    wish: Wish,
+  ): Promise<{ token: string; id: string; seconds: number; scope: Scope | undefined }> {
+    if (parent.chain.length >= this.#depth) {
+      throw new OAuthError(
+        'invalid_request',
+        `A token can be passed on at most ${this.#depth} times`,
+      )
+    }
+    const rights = grant(parent.rights, wish)
+    const now = Math.floor(Date.now() / 1000)
+    const wanted = Math.min(wish.seconds ?? LIFETIME_SECONDS.usual, LIFETIME_SECONDS.longest)
+    const exp = Math.min(now + wanted, Math.floor(parent.expiresAt / 1000))
+    const act = [wish.actor, ...parent.chain].reduceRight<Actor | undefined>(
+      (act, sub) => ({ sub, act }),
+      undefined,
+    )
+    const claims: Claims = {
+      sub: parent.subject,
+      jti: crypto.randomUUID(),
+      exp,
+      act: act as Actor,
+      all: rights.all,
+      named: [...rights.named],
+      admin: rights.admin,
+      owns: parent.owns,
+      links: [...parent.links],
+    }
+    const scope = scopeOf(rights)
+    const token = await new SignJWT({ ...claims, scope })
+      .setProtectedHeader(HEADER)
+      .setIssuedAt(now)
+      .sign(this.#key)
+    return { token, id: claims.jti, seconds: exp - now, scope }
+  }
+
+  async verify(token: string): Promise<Caller> {
+    const [payload] = await verifyWith(token, [
+      { key: this.#key, algorithm: 'HS256', options: { typ: TYPE } },
+    ])
+    const { sub, jti, exp, act, all, named, admin, owns, links } = payload as unknown as Claims
+    const chain: string[] = []
+    for (let actor: Actor | undefined = act; actor; actor = actor.act) chain.push(actor.sub)
+    return {
+      id: `delegated:${jti}`,
+      subject: sub,
+      chain,
+      rights: { all, named: new Map(named), admin, attach: false },
+      owns,
+      expiresAt: exp * 1000,
+      links: [fingerprint(token), jti, ...links],
+    }
+  }
+}
+
+/** Asking for more than the parent has is refused, not quietly cut down. */
+function grant(held: Rights, { scopes, databases }: Wish): Rights {
+  if (scopes.some((scope) => !Object.hasOwn(SCOPES, scope))) {
+    throw new OAuthError('invalid_scope', `The scopes are ${Object.keys(SCOPES).join(', ')}`)
+  }
+  const asked =
+    scopes.length > 0
+      ? (Math.max(...scopes.map((scope) => SCOPES[scope as Scope])) as Level)
+      : undefined
+  if (databases.some((name) => levelOn(held, name) === Level.none)) {
+    throw new OAuthError('invalid_target', 'The token has no right on that database')
+  }
+  const rights = narrow(held, asked ?? Level.write, databases.length > 0 ? databases : undefined)
+  const admin = scopes.includes('db:admin')
+  if (
+    highestLevel(rights) < (asked ?? Level.read) ||
+    (admin && (!held.admin || databases.length > 0))
+  ) {
+    throw new OAuthError('invalid_scope', 'A token cannot be exchanged for one with more rights')
+  }
+  return { ...rights, admin }
+}

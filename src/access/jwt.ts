@@ -1,0 +1,130 @@
+import type { KeyObject } from 'node:crypto'
+import {
+  decodeJwt,
+  decodeProtectedHeader,
+  type JWTPayload,
+  type JWTVerifyOptions,
+  jwtVerify,
+} from 'jose'
+import type { AccessSettings, Provider } from '../config/access.ts'
+import { codeOf } from '../errors.ts'
+import type { Log } from '../observe/log.ts'
+import { type Caller, invalidToken, Refusal, type Rights } from './caller.ts'
+import { confine, rightsOfProviderToken, rightsOfSqldToken } from './claims.ts'
+import { KeySet } from './key-set.ts'
+
+/** For a token that is not valid yet. Expiry has none. */
+const CLOCK_TOLERANCE_SECONDS = 5
+const OWN_AUDIENCE = 'nearside'
+
+interface Candidate {
+  key: KeyObject | Uint8Array
+  algorithm: string
+  options?: JWTVerifyOptions
+}
+
+/** A JWT's name for revocation. Its signature is left out, since one may have several spellings. */
+export function fingerprint(token: string): string {
+  return Bun.SHA256.hash(token.slice(0, token.lastIndexOf('.')), 'base64url').slice(0, 22)
+}
+
+/** The payload, if any of the keys has signed the token with its own algorithm. */
+export async function verifyWith(
+  token: string,
+  candidates: Candidate[],
+): Promise<[JWTPayload, number]> {
+  let refusal = invalidToken()
+  for (const [index, { key, algorithm, options }] of candidates.entries()) {
+    try {
+      const checks = {
+        ...options,
+        algorithms: [algorithm],
+        clockTolerance: CLOCK_TOLERANCE_SECONDS,
+      }
+      return [(await jwtVerify(token, key, checks)).payload, index]
+    } catch (error) {
+      const { claim, reason } = error as { claim?: string; reason?: string }
+      if (codeOf(error) === 'ERR_JWT_EXPIRED')
+        refusal = new Refusal('expired', 'The token has expired')
+      else if (claim === 'nbf' && reason === 'check_failed')
+        refusal = new Refusal('immature', 'The token is not valid yet')
+      else if (claim)
+        refusal = new Refusal('invalid', `The token's "${claim}" claim is missing or wrong`)
+    }
+  }
+  throw refusal
+}
+
+/** Verifies tokens that others have issued: with an Ed25519 key, the shared secret, or as a provider. */
+export class JwtVerifier {
+  /** Called when a provider's keys have changed. */
+  onKeysChanged: () => void = () => {}
+  readonly #settings: AccessSettings
+  readonly #own: Candidate[]
+  readonly #providers: { provider: Provider; keys: KeySet }[]
+
+  constructor(settings: AccessSettings, log: Log) {
+    const { keys, jwtSecret, providers } = settings
+    this.#settings = settings
+    this.#own = keys.map((key) => ({ key, algorithm: 'EdDSA' }))
+    if (jwtSecret) this.#own.push({ key: Buffer.from(jwtSecret), algorithm: 'HS256' })
+    this.#providers = providers.map((provider) => ({
+      provider,
+      keys: new KeySet(provider.jwks_uri, log, () => this.onKeysChanged()),
+    }))
+  }
+
+  /** Whether one of the configured keys has signed it. */
+  recognises(token: string): Promise<boolean> {
+    return verifyWith(token, this.#own).then(
+      () => true,
+      ({ reason }: Refusal) => reason !== 'invalid',
+    )
+  }
+
+  async verify(token: string): Promise<Caller> {
+    let unverified: { iss?: string; kid?: string }
+    try {
+      unverified = { iss: decodeJwt(token).iss, kid: decodeProtectedHeader(token).kid }
+    } catch {
+      throw invalidToken()
+    }
+    const issuers = this.#providers.filter(({ provider }) => provider.issuer === unverified.iss)
+    if (issuers.length === 0) {
+      const [payload] = await verifyWith(token, this.#own)
+      // As on sqld, a token that was made for some other service is refused.
+      if (payload.aud !== undefined && ![payload.aud].flat().includes(OWN_AUDIENCE)) {
+        throw new Refusal('invalid', 'The token is for another audience')
+      }
+      return this.#caller(token, payload, rightsOfSqldToken(payload), 'key')
+    }
+    const candidates: (Candidate & { provider: Provider })[] = []
+    for (const { provider, keys } of issuers) {
+      const options = {
+        issuer: provider.issuer,
+        audience: provider.audience,
+        requiredClaims: ['exp'],
+      }
+      for (const key of await keys.find(unverified.kid))
+        candidates.push({ ...key, options, provider })
+    }
+    const [payload, index] = await verifyWith(token, candidates)
+    const { issuer, default_scope } = (candidates[index] as (typeof candidates)[number]).provider
+    return this.#caller(token, payload, rightsOfProviderToken(payload, default_scope), issuer)
+  }
+
+  #caller(token: string, payload: JWTPayload, rights: Rights, issuer: string): Caller {
+    const { ownership } = this.#settings
+    const name = fingerprint(token)
+    const subject =
+      typeof payload.sub === 'string' ? `${issuer}#${payload.sub}` : `${issuer}:${name}`
+    return {
+      id: subject,
+      subject,
+      chain: [],
+      ...(ownership ? confine(rights, payload, ownership) : { rights }),
+      expiresAt: (payload.exp ?? Number.POSITIVE_INFINITY) * 1000,
+      links: typeof payload.jti === 'string' ? [name, payload.jti] : [name],
+    }
+  }
+}

@@ -1,0 +1,105 @@
+import { createPublicKey, type JsonWebKeyInput, type KeyObject } from 'node:crypto'
+import { z } from 'zod'
+import { messageOf } from '../errors.ts'
+import type { Log } from '../observe/log.ts'
+import { Refusal } from './caller.ts'
+
+export interface PinnedKey {
+  kid: string | undefined
+  algorithm: string
+  key: KeyObject
+}
+
+const FRESH_MS = 5 * 60_000
+const FETCH_MS = 3000
+/** Anyone can name an unknown key, so that causes only so many fetches. */
+const FETCHES = { atOnce: 3, everyMs: 5000 }
+
+/** What a key is for when it does not say. A token never chooses. */
+const USUAL_ALGORITHM: Record<string, string> = {
+  RSA: 'RS256',
+  'P-256': 'ES256',
+  'P-384': 'ES384',
+  'P-521': 'ES512',
+  Ed25519: 'EdDSA',
+}
+
+const optional = z.string().optional()
+const document = z.object({
+  keys: z.array(
+    z.looseObject({ kty: z.string(), kid: optional, alg: optional, crv: optional, use: optional }),
+  ),
+})
+
+/** One provider's public keys. The last good set is kept for as long as the provider is down. */
+export class KeySet {
+  readonly #url: string
+  readonly #log: Log
+  readonly #onChange: () => void
+  #keys: PinnedKey[] | undefined
+  #text = ''
+  #fetchedAt = 0
+  #fetching: Promise<void> | undefined
+  #owedMs = 0
+  #triedAt = 0
+
+  constructor(url: string, log: Log, onChange: () => void) {
+    this.#url = url
+    this.#log = log
+    this.#onChange = onChange
+  }
+
+  async find(kid: string | undefined): Promise<PinnedKey[]> {
+    const matching = (): PinnedKey[] =>
+      this.#keys?.filter((key) => kid === undefined || key.kid === kid) ?? []
+    if (matching().length === 0) await this.#refresh()
+    else if (performance.now() - this.#fetchedAt > FRESH_MS) this.#refresh()
+    if (!this.#keys)
+      throw new Refusal('unavailable', "The keys of the token's issuer cannot be fetched")
+    return matching()
+  }
+
+  #refresh(): Promise<void> | undefined {
+    const now = performance.now()
+    const owedMs = Math.max(this.#owedMs - (now - this.#triedAt), 0) + FETCHES.everyMs
+    if (this.#fetching || owedMs > FETCHES.atOnce * FETCHES.everyMs) return this.#fetching
+    this.#owedMs = owedMs
+    this.#triedAt = now
+    this.#fetching = this.#fetch()
+      .catch((error) =>
+        this.#log.warn({ url: this.#url, cause: messageOf(error) }, 'Keys could not be fetched'),
+      )
+      .finally(() => {
+        this.#fetching = undefined
+      })
+    return this.#fetching
+  }
+
+  async #fetch(): Promise<void> {
+    const response = await fetch(this.#url, {
+      signal: AbortSignal.timeout(FETCH_MS),
+      redirect: 'error',
+    })
+    if (!response.ok) throw new Error(`it answered ${response.status}`)
+    const text = await response.text()
+    this.#keys = document.parse(JSON.parse(text)).keys.flatMap((jwk) => {
+      const algorithm = jwk.alg ?? USUAL_ALGORITHM[jwk.crv ?? jwk.kty]
+      if (!algorithm || !/^(RS|PS|ES|Ed)/.test(algorithm) || (jwk.use ?? 'sig') !== 'sig') return []
+      try {
+        return [
+          {
+            kid: jwk.kid,
+            algorithm,
+            key: createPublicKey({ key: jwk, format: 'jwk' } as JsonWebKeyInput),
+          },
+        ]
+      } catch {
+        // One key of an unknown kind must not spoil the others.
+        return []
+      }
+    })
+    this.#fetchedAt = performance.now()
+    if (text !== this.#text) this.#onChange()
+    this.#text = text
+  }
+}

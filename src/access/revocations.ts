@@ -1,0 +1,117 @@
+import { appendFileSync, readFileSync, renameSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { z } from 'zod'
+import { codeOf, messageOf, UsageError } from '../errors.ts'
+import type { RedisLink } from '../notices/redis-link.ts'
+import type { Log } from '../observe/log.ts'
+
+/** `until` is when the token would have expired, in Unix milliseconds, or 0 for never. */
+const entry = z.object({ v: z.literal(1), id: z.string(), until: z.number() })
+
+const MERGE_EVERY_MS = 30_000
+/** How long a starting node, or a caller that revokes, waits for Redis. */
+const REDIS_PATIENCE_MS = 1000
+
+const isOver = (until: number): boolean => until !== 0 && until < Date.now()
+const line = (id: string, until: number): string => `${JSON.stringify({ v: 1, id, until })}\n`
+
+/**
+ * Revoked tokens. Each node keeps all of them on its disk and merges them with Redis both ways, so
+ * neither a node that was down nor a Redis that has restarted loses any.
+ */
+export class Revocations {
+  readonly #entries = new Map<string, number>()
+  readonly #path: string
+  readonly #log: Log
+  #shared: { link: RedisLink; key: string } | undefined
+
+  constructor(folder: string, log: Log) {
+    this.#path = join(folder, 'nearside-revocations.jsonl')
+    this.#log = log
+    let text = ''
+    try {
+      text = readFileSync(this.#path, 'utf8')
+      // A crash can tear the last line, and only that one.
+      for (const each of text.split('\n').slice(0, -1)) {
+        const { id, until } = entry.parse(JSON.parse(each))
+        if (!isOver(until)) this.#entries.set(id, until)
+      }
+    } catch (error) {
+      if (codeOf(error) === 'ENOENT') return
+      throw new UsageError(
+        `${this.#path} cannot be read, so revoked tokens would work again. Restore or delete it.`,
+      )
+    }
+    const compacted = Array.from(this.#entries, ([id, until]) => line(id, until)).join('')
+    if (compacted === text) return
+    this.#write(() => {
+      writeFileSync(`${this.#path}.new`, compacted, { mode: 0o600, flush: true })
+      renameSync(`${this.#path}.new`, this.#path)
+    })
+  }
+
+  includesAny(ids: readonly string[]): boolean {
+    return this.#entries.size > 0 && ids.some((id) => this.#entries.has(id))
+  }
+
+  /** Says whether Redis has it yet. If not, it gets it when it is back. */
+  async add(id: string, expiresAt: number): Promise<boolean> {
+    const until = Number.isFinite(expiresAt) ? expiresAt : 0
+    this.#keep(id, until)
+    return this.#push([[id, until]]).then(Boolean, () => false)
+  }
+
+  /** Resolves when Redis's entries are in, or it has been given its time. */
+  async share(link: RedisLink): Promise<void> {
+    const key = link.key('revoked')
+    this.#shared = { link, key }
+    const merged = Promise.withResolvers<void>()
+    const merge = (): void => void this.#merge().then(merged.resolve, () => {})
+    const onMessage = (message: string): void => {
+      try {
+        const { id, until } = entry.parse(JSON.parse(message))
+        this.#keep(id, until)
+      } catch {
+        merge()
+      }
+    }
+    link.subscribe(key, onMessage, merge)
+    link.commands.on('ready', merge)
+    setInterval(merge, MERGE_EVERY_MS).unref()
+    await Promise.race([merged.promise, Bun.sleep(REDIS_PATIENCE_MS)])
+  }
+
+  async #merge(): Promise<void> {
+    if (!this.#shared) return
+    const { link, key } = this.#shared
+    const theirs = new Map(Object.entries(await link.commands.hgetall(key)))
+    for (const [id, until] of theirs) this.#keep(id, Number(until) || 0)
+    const over = [...this.#entries].filter(([, until]) => isOver(until)).map(([id]) => id)
+    for (const id of over) this.#entries.delete(id)
+    if (over.length > 0) await link.commands.hdel(key, ...over)
+    await this.#push([...this.#entries].filter(([id]) => !theirs.has(id)))
+  }
+
+  async #push(entries: [string, number][]): Promise<boolean> {
+    if (!this.#shared || entries.length === 0) return false
+    const { link, key } = this.#shared
+    await link.commands.hset(key, Object.fromEntries(entries))
+    await Promise.all(entries.map(([id, until]) => link.commands.publish(key, line(id, until))))
+    return true
+  }
+
+  #keep(id: string, until: number): void {
+    const known = this.#entries.get(id)
+    if (known === 0 || (known !== undefined && until !== 0 && known >= until)) return
+    this.#entries.set(id, until)
+    this.#write(() => appendFileSync(this.#path, line(id, until), { mode: 0o600, flush: true }))
+  }
+
+  #write(work: () => void): void {
+    try {
+      work()
+    } catch (error) {
+      this.#log.error({ cause: messageOf(error) }, 'Revocations could not be written to disk')
+    }
+  }
+}

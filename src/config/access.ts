@@ -1,0 +1,131 @@
+import { createPublicKey, type KeyObject } from 'node:crypto'
+import { BlockList, isIP } from 'node:net'
+import { z } from 'zod'
+import { choice, type Field, field, isLoopback, json, token, wholeNumber } from './fields.ts'
+
+/** The settings that say who is let in. */
+
+const SHORTEST_JWT_SECRET = 32
+const PEM_BLOCK = /-----BEGIN PUBLIC KEY-----([^-]*)-----END PUBLIC KEY-----/g
+
+/** PEM blocks, however their line breaks were mangled, or raw keys in URL-safe base64. */
+const publicKeys: Field<KeyObject[]> = field((given) => {
+  const text = given.replace(/\\[rn]/g, '\n')
+  const raw = text
+    .replace(PEM_BLOCK, '')
+    .split(/[\s,]+/)
+    .filter(Boolean)
+  try {
+    const keys = [
+      ...Array.from(text.matchAll(PEM_BLOCK), ([, body = '']) =>
+        createPublicKey({ key: Buffer.from(body, 'base64'), format: 'der', type: 'spki' }),
+      ),
+      ...raw.map((x) =>
+        createPublicKey({
+          key: { kty: 'OKP', crv: 'Ed25519', x: x.replace(/=$/, '') },
+          format: 'jwk',
+        }),
+      ),
+    ]
+    if (keys.length > 0 && keys.every((key) => key.asymmetricKeyType === 'ed25519')) return keys
+  } catch {
+    // Said below.
+  }
+  throw new Error('must be Ed25519 public keys, as PEM blocks or as 32 bytes in URL-safe base64')
+})
+
+function isSafeUrl(text: string): boolean {
+  const url = URL.parse(text)
+  return url?.protocol === 'https:' || (url?.protocol === 'http:' && isLoopback(url.hostname))
+}
+
+const provider = z.strictObject({
+  issuer: z.string().min(1),
+  audience: z.union([z.string().min(1), z.array(z.string().min(1)).min(1)]),
+  jwks_uri: z.string().refine(isSafeUrl, 'must be an https:// URL'),
+  /** For a token that has none of Nearside's scopes. */
+  default_scope: z.enum(['db:read', 'db:write']).optional(),
+})
+
+export type Provider = z.output<typeof provider>
+
+const addresses: Field<BlockList> = field((text) => {
+  const list = new BlockList()
+  for (const entry of text.split(/[\s,]+/).filter(Boolean)) {
+    const [, address = '', bits] = /^([^/]+)(?:\/(\d+))?$/.exec(entry) ?? []
+    const [family, width] = isIP(address) === 4 ? (['ipv4', 32] as const) : (['ipv6', 128] as const)
+    if (!isIP(address) || Number(bits) > width) {
+      throw new Error('must be addresses or ranges such as 10.0.0.0/8, separated by commas')
+    }
+    list.addSubnet(address, Number(bits ?? width), family)
+  }
+  return list
+})
+
+export const accessVariables = z.object({
+  PROXY_AUTH_TOKEN: token.optional(),
+  NEARSIDE_READ_TOKEN: token.optional(),
+  NEARSIDE_ADMIN_TOKEN: token.optional(),
+  NEARSIDE_JWT_KEY: publicKeys.optional(),
+  NEARSIDE_JWT_SECRET: z
+    .string()
+    .refine(
+      (text) => Buffer.byteLength(text) >= SHORTEST_JWT_SECRET,
+      `must be at least ${SHORTEST_JWT_SECRET} bytes`,
+    )
+    .optional(),
+  NEARSIDE_JWT_PROVIDERS: json(z.array(provider).min(1)).optional(),
+  NEARSIDE_DATABASE_CLAIM: z.string().optional(),
+  NEARSIDE_DATABASE_CLAIM_HASH: choice(['none', 'md5']).default('none'),
+  NEARSIDE_MAX_DELEGATION_DEPTH: wholeNumber(0, 16).default(3),
+  NEARSIDE_TRUSTED_PROXIES: addresses.optional(),
+  NEARSIDE_CLIENT_IP_HEADER: z
+    .string()
+    .regex(/^[\w-]+$/, "must be a header's name")
+    .default('x-forwarded-for'),
+})
+
+export const STATIC_TOKENS = [
+  'PROXY_AUTH_TOKEN',
+  'NEARSIDE_READ_TOKEN',
+  'NEARSIDE_ADMIN_TOKEN',
+] as const
+export const CREDENTIALS = [
+  ...STATIC_TOKENS,
+  'NEARSIDE_JWT_KEY',
+  'NEARSIDE_JWT_SECRET',
+  'NEARSIDE_JWT_PROVIDERS',
+] as const
+
+export interface AccessSettings {
+  /** No credential is configured, so every caller may read and write. */
+  isOpen: boolean
+  tokens: { write?: string; read?: string; admin?: string }
+  keys: KeyObject[]
+  jwtSecret: string | undefined
+  providers: Provider[]
+  /** A token's own database is named by this claim. */
+  ownership: { claim: string; md5: boolean } | undefined
+  delegationDepth: number
+  trustedProxies: BlockList | undefined
+  addressHeader: string
+}
+
+export function arrangeAccess(given: z.output<typeof accessVariables>): AccessSettings {
+  const claim = given.NEARSIDE_DATABASE_CLAIM
+  return {
+    isOpen: CREDENTIALS.every((name) => given[name] === undefined),
+    tokens: {
+      write: given.PROXY_AUTH_TOKEN,
+      read: given.NEARSIDE_READ_TOKEN,
+      admin: given.NEARSIDE_ADMIN_TOKEN,
+    },
+    keys: given.NEARSIDE_JWT_KEY ?? [],
+    jwtSecret: given.NEARSIDE_JWT_SECRET,
+    providers: given.NEARSIDE_JWT_PROVIDERS ?? [],
+    ownership: claim ? { claim, md5: given.NEARSIDE_DATABASE_CLAIM_HASH === 'md5' } : undefined,
+    delegationDepth: given.NEARSIDE_MAX_DELEGATION_DEPTH,
+    trustedProxies: given.NEARSIDE_TRUSTED_PROXIES,
+    addressHeader: given.NEARSIDE_CLIENT_IP_HEADER,
+  }
+}

@@ -1,0 +1,67 @@
+import { existsSync, readdirSync, rmSync, statfsSync, statSync } from 'node:fs'
+import { join } from 'node:path'
+import { DATABASE_NAME } from '../config/databases.ts'
+import { removeStrayDownloads } from '../replica/store/files.ts'
+
+/** Without a budget, replicas may fill this much of their volume. */
+const USUAL_SHARE = 0.75
+
+/** The folders of the databases that are opened on demand, and the space that they take. */
+export class Shelf {
+  readonly #root: string
+  readonly #budget: number
+  /** Bytes by name, the least recently used first. */
+  readonly #sizes = new Map<string, number>()
+  bytes = 0
+
+  constructor(dataFolder: string, budget: number | undefined) {
+    this.#root = join(dataFolder, 'databases')
+    const { blocks, bsize } = statfsSync(dataFolder)
+    this.#budget = budget ?? blocks * bsize * USUAL_SHARE
+    const syncedAt = (name: string): number =>
+      statSync(`${this.pathOf(name)}-nearside.json`, { throwIfNoEntry: false })?.mtimeMs ?? 0
+    // A folder without a manifest is not Nearside's to count or delete.
+    const found = (existsSync(this.#root) ? readdirSync(this.#root) : [])
+      .filter((name) => DATABASE_NAME.test(name))
+      .map((name) => ({ name, at: syncedAt(name) }))
+      .filter(({ at }) => at > 0)
+    for (const { name } of found.sort((a, b) => a.at - b.at)) {
+      removeStrayDownloads(join(this.#root, name))
+      this.measure(name)
+    }
+  }
+
+  get isOverBudget(): boolean {
+    return this.bytes > this.#budget
+  }
+
+  /** The least recently used first. */
+  get names(): string[] {
+    return [...this.#sizes.keys()]
+  }
+
+  pathOf(name: string): string {
+    return join(this.#root, name, 'local.db')
+  }
+
+  /** Notes a database's size, and makes it the most recently used. */
+  measure(name: string): void {
+    const sizeOf = (suffix: string): number =>
+      statSync(this.pathOf(name) + suffix, { throwIfNoEntry: false })?.size ?? 0
+    const size = sizeOf('') + sizeOf('-wal') + sizeOf('-shm')
+    this.forget(name)
+    if (size > 0) this.#sizes.set(name, size)
+    this.bytes += size
+  }
+
+  remove(name: string): void {
+    this.forget(name)
+    rmSync(join(this.#root, name), { recursive: true, force: true })
+  }
+
+  /** Stops counting it, ahead of its removal. */
+  forget(name: string): void {
+    this.bytes -= this.#sizes.get(name) ?? 0
+    this.#sizes.delete(name)
+  }
+}

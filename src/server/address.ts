@@ -1,0 +1,35 @@
+import { type BlockList, isIP } from 'node:net'
+import type { AccessSettings } from '../config/access.ts'
+import type { RouteContext } from './parts.ts'
+
+function plain(address: string): string {
+  return address.trim().replace(/^::ffff:(?=\d+\.)/i, '')
+}
+
+function isTrusted(address: string, proxies: BlockList | undefined): boolean {
+  const version = isIP(address)
+  return version !== 0 && proxies?.check(address, version === 4 ? 'ipv4' : 'ipv6') === true
+}
+
+/** The nearest hop that is not a trusted proxy. What lies beyond it, anyone could have written. */
+export function clientAddress(
+  c: RouteContext,
+  { trustedProxies, addressHeader }: AccessSettings,
+): string {
+  let address = plain(c.env.requestIP(c.req.raw)?.address ?? '')
+  const hops = c.req.header(addressHeader)?.split(',').map(plain) ?? []
+  while (isTrusted(address, trustedProxies) && isIP(hops.at(-1) ?? ''))
+    address = hops.pop() as string
+  return address
+}
+
+/** One holder has a whole IPv6 /64. */
+export function networkOf(address: string): string {
+  if (isIP(address) !== 6) return address
+  const [head = [], tail = []] = address.split('::').map((part) => part.split(':').filter(Boolean))
+  const groups = [...head, ...Array(8 - head.length - tail.length).fill('0'), ...tail]
+  return groups
+    .slice(0, 4)
+    .map((group) => Number.parseInt(group, 16).toString(16))
+    .join(':')
+}

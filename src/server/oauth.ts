@@ -1,0 +1,167 @@
+import { z } from 'zod'
+import { type Caller, Refusal } from '../access/caller.ts'
+import { OAuthError } from '../access/delegation.ts'
+import { isStatic } from '../access/gate.ts'
+import { fingerprint } from '../access/jwt.ts'
+import { toHranaError } from '../errors.ts'
+import { clientAddress } from './address.ts'
+import { admit, bearerToken } from './admission.ts'
+import { readBody } from './body.ts'
+import { corsHeaders } from './cors.ts'
+import type { Parts, RouteContext } from './parts.ts'
+import { type Handled, record, whoIs } from './record.ts'
+import { errorReply, jsonReply, toResponse } from './responses.ts'
+
+/** Token exchange (RFC 8693) and revocation (RFC 7009). */
+
+const EXCHANGE = 'urn:ietf:params:oauth:grant-type:token-exchange'
+const ACCESS_TOKEN = 'urn:ietf:params:oauth:token-type:access_token'
+const TOKEN_TYPES = [ACCESS_TOKEN, 'urn:ietf:params:oauth:token-type:jwt']
+const LARGEST_FORM = 64 * 1024
+
+type Action = (
+  parts: Parts,
+  form: URLSearchParams,
+  bearer: string | undefined,
+  handled: Handled,
+) => Promise<object>
+
+const exchangeForm = z.object({
+  subject_token_type: z.enum(TOKEN_TYPES).optional(),
+  requested_token_type: z.enum(TOKEN_TYPES).optional(),
+  actor: z
+    .string()
+    .regex(/^[\w.@:/ -]{1,64}$/, 'must be a short plain name')
+    .default('unnamed'),
+  expires_in: z.coerce.number().int().positive().optional(),
+})
+
+export const exchange: Action = async (parts, form, bearer, handled) => {
+  const parent = await admit(parts, form.get('subject_token') || bearer, handled.address)
+  handled.caller = parent
+  if (parts.settings.access.isOpen)
+    throw new OAuthError('invalid_request', 'This node has no credentials to narrow')
+  if (form.get('grant_type') !== EXCHANGE)
+    throw new OAuthError('unsupported_grant_type', `grant_type must be ${EXCHANGE}`)
+  const { data, error } = exchangeForm.safeParse(Object.fromEntries(form))
+  if (!data)
+    throw new OAuthError(
+      'invalid_request',
+      `${error.issues[0]?.path.join()}: ${error.issues[0]?.message}`,
+    )
+  const actorToken = form.get('actor_token')
+  // A name that the caller merely gives must not pass for one that a token has proved.
+  const actor = actorToken
+    ? (await admit(parts, actorToken, handled.address)).subject
+    : `named:${data.actor}`
+  const databases = [...form.getAll('audience'), ...form.getAll('resource')]
+  const scopes = form.get('scope')?.split(' ').filter(Boolean) ?? []
+  const { token, id, seconds, scope } = await parts.gate.delegation.issue(parent, {
+    actor,
+    scopes,
+    databases,
+    seconds: data.expires_in,
+  })
+  parts.audit.record({
+    event: 'exchange',
+    ...whoIs(handled),
+    database: databases.join() || null,
+    actor,
+    id,
+    scope,
+    seconds,
+  })
+  return {
+    access_token: token,
+    issued_token_type: ACCESS_TOKEN,
+    token_type: 'Bearer',
+    expires_in: seconds,
+    scope,
+  }
+}
+
+/** Whoever holds a token may revoke it, unless it is a static one. The rest takes `db:admin`. */
+export const revoke: Action = async (parts, form, bearer, handled) => {
+  const { gate, audit } = parts
+  const token = form.get('token')
+  const caller = await admit(parts, bearer || token || undefined, handled.address)
+  handled.caller = caller
+  const target = token ? await identifyTarget(parts, token, handled) : undefined
+  if (token && !target) return { revoked: fingerprint(token), already: true }
+  const id = target?.links[0] ?? form.get('id')
+  if (!id || id.length > 256)
+    throw new OAuthError('invalid_request', 'Give the token to revoke, or its id')
+  if ((!target || isStatic(target)) && !caller.rights.admin) {
+    throw new Refusal('forbidden', 'Revoking a static token, or a token by its id, takes db:admin')
+  }
+  const shared = await gate.revocations.add(id, target?.expiresAt ?? Number.POSITIVE_INFINITY)
+  audit.record({ event: 'revocation', ...whoIs(handled), id, subject: target?.subject })
+  return { revoked: id, shared }
+}
+
+/** Undefined for a token that has already ended. */
+async function identifyTarget(
+  parts: Parts,
+  token: string,
+  { address }: Handled,
+): Promise<Caller | undefined> {
+  try {
+    return await admit(parts, token, address)
+  } catch (error) {
+    if (error instanceof Refusal && ['expired', 'revoked'].includes(error.reason)) return undefined
+    throw error
+  }
+}
+
+export function oauthRoute(
+  parts: Parts,
+  path: string,
+  action: Action,
+): (c: RouteContext) => Promise<Response> {
+  return async (c) => {
+    const request = c.req.raw
+    const handled: Handled = {
+      path,
+      began: performance.now(),
+      address: () => clientAddress(c, parts.settings.access),
+    }
+    const headers = { ...corsHeaders(request), 'cache-control': 'no-store' }
+    try {
+      const form = parseForm(Buffer.from(await readBody(request, LARGEST_FORM)).toString())
+      return toResponse(
+        jsonReply(await action(parts, form, bearerToken(request.headers), handled)),
+        headers,
+      )
+    } catch (error) {
+      handled.error = error
+      const { message, code } = toHranaError(error)
+      const isOwn = error instanceof OAuthError
+      if (isOwn && handled.caller)
+        parts.audit.record({ event: 'refusal', ...whoIs(handled), code, path })
+      const body = {
+        error: isOwn ? code : 'invalid_request',
+        error_description: message,
+        message,
+        code,
+      }
+      return toResponse(jsonReply(body, errorReply(error).status), headers)
+    } finally {
+      record(parts, handled)
+    }
+  }
+}
+
+/** A form as the RFCs have it, or the same fields in JSON. */
+function parseForm(text: string): URLSearchParams {
+  if (!text.trimStart().startsWith('{')) return new URLSearchParams(text)
+  try {
+    const fields = Object.entries(JSON.parse(text) as Record<string, unknown>)
+    return new URLSearchParams(
+      fields.flatMap(([name, value]) =>
+        [value ?? []].flat().map((each): [string, string] => [name, String(each)]),
+      ),
+    )
+  } catch {
+    throw new OAuthError('invalid_request', 'The body is neither a form nor JSON')
+  }
+}

@@ -1,0 +1,57 @@
+import { type Caller, Refusal } from '../access/caller.ts'
+import { DATABASE_NAME, NAME_RULE } from '../config/databases.ts'
+import { NearsideError } from '../errors.ts'
+import type { Parts, RouteContext } from './parts.ts'
+
+/** A database that a request names. An embedded replica always sends one, meant or not. */
+export interface Named {
+  name: string | undefined
+  incidental: boolean
+}
+
+/** By its path, else its host, else sqld's headers. A node with one database goes by the path alone. */
+export function namedBy(c: RouteContext, inPath: boolean, { databases, settings }: Parts): Named {
+  if (inPath) return { name: c.req.param('database'), incidental: false }
+  if (!databases.areMany) return { name: undefined, incidental: false }
+  const { headers } = c.req.raw
+  const { domain } = settings.databases
+  const host =
+    domain &&
+    headers
+      .get('host')
+      ?.toLowerCase()
+      .replace(/\.?(:\d+)?$/, '')
+  if (domain && host?.endsWith(`.${domain}`))
+    return { name: host.slice(0, -domain.length - 1), incidental: false }
+  const binary = headers.get('x-namespace-bin')
+  return {
+    name:
+      binary === null
+        ? (headers.get('x-namespace') ?? undefined)
+        : Buffer.from(binary, 'base64').toString(),
+    incidental: headers.has('x-libsql-client-version') && binary !== null,
+  }
+}
+
+/** The name of the request's database, checked before it can touch a path or a URL. */
+export function chooseDatabase(
+  { name, incidental }: Named,
+  caller: Caller,
+  { databases, settings }: Parts,
+): string {
+  const meant =
+    incidental && (caller.owns !== undefined || !databases.knows(name ?? '')) ? undefined : name
+  const chosen = meant ?? caller.owns ?? databases.main?.name
+  if (chosen === undefined) {
+    const claim = settings.access.ownership?.claim
+    if (claim && caller.rights.all === 0)
+      throw new Refusal('forbidden', `This token has no "${claim}" claim to name its database`)
+    throw new NearsideError(
+      'DATABASE_NOT_NAMED',
+      400,
+      'Name a database, as in /db/<name>/ with the last slash',
+    )
+  }
+  if (DATABASE_NAME.test(chosen)) return chosen
+  throw new NearsideError('DATABASE_NAME_INVALID', 400, `A database's name is made of ${NAME_RULE}`)
+}

@@ -46,7 +46,7 @@ export const databaseVariables = z.object({
     .regex(/^(\*?\.)?[a-z0-9][a-z0-9.-]*$/i, 'must be a domain name')
     .optional(),
   NEARSIDE_DATABASE_IDLE: duration('positive').default(300_000),
-  NEARSIDE_MAX_OPEN_DATABASES: wholeNumber(1, 100_000).default(256),
+  NEARSIDE_MAX_OPEN_DATABASES: wholeNumber(1, 100_000).default(200),
   NEARSIDE_DISK_BUDGET_BYTES: wholeNumber(1, Number.MAX_SAFE_INTEGER).optional(),
 })
 

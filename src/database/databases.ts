@@ -123,9 +123,8 @@ export class Databases {
       .close(false)
       .then(() => {
         this.#surroundings.log.debug({ database: name, removed: remove }, 'Closed')
-        if (!remove) return
-        replica.release()
-        shelf.remove(name)
+        replica.release(remove)
+        if (remove) shelf.remove(name)
       })
       .catch((error) =>
         this.#surroundings.log.warn({ database: name, cause: messageOf(error) }, 'Closing failed'),

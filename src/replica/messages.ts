@@ -22,6 +22,11 @@ export interface Job {
   task: Task
   /** Read all text as bytes. Set once the job has crashed a reader. */
   careful: boolean
+  /**
+   * Names the files' content when the job was made, or is 0 if it was changing. A reader that has
+   * checked the schema in that state may do without a snapshot, and says so in its outcome.
+   */
+  state: number
 }
 
 /** Why the origin should answer instead. */
@@ -47,6 +52,8 @@ export interface Outcome {
   doubt?: Doubt
   /** The same task may give another result on the same data. */
   volatile?: true
+  /** It holds only if the job's state has lasted. */
+  unchecked?: true
 }
 
 /** Ends each result of a reader's. The front, which knows the position, fills it in. */

@@ -29,7 +29,7 @@ const FAILED_INTERVALS = 3
 const CHECK_EVERY_MS = 60_000
 
 let states = 0
-const newState = (): string => String(++states)
+const newState = (): number => ++states
 
 /** One database's local copy: keeps it fresh, and knows when it may be read. */
 export class Replica {
@@ -47,7 +47,7 @@ export class Replica {
   readonly #synchronizer: Synchronizer
   #usable: boolean
   #closed = false
-  /** Names the files' present content. Empty from when frames are on their way until the sync ends. */
+  /** Names the files' present content. 0 from when frames are on their way until the sync ends. */
   #state = newState()
   #checking: Promise<void> | undefined
   #checkedAt = Number.NEGATIVE_INFINITY
@@ -75,12 +75,12 @@ export class Replica {
       log,
       events: {
         frames: (commits) => {
-          this.#state = ''
+          this.#state = 0
           this.bookmarks.arriving(commits, store.manifest.anchor)
         },
         condemned: () => {
           this.#usable = false
-          this.#state = ''
+          this.#state = 0
           this.bookmarks.reset()
         },
       },
@@ -128,9 +128,11 @@ export class Replica {
     const text = taskText(task)
     const state = this.#state
     const key = state + text
-    const cached = state && results.get(key)
+    const cached = state !== 0 && results.get(key)
     if (cached) return cached
-    const answer = await readers.run(file, task, abandoned, text)
+    let answer = await readers.run(file, task, abandoned, text, state)
+    if (answer.unchecked && state !== this.#state)
+      answer = await readers.run(file, task, abandoned, text)
     if (file !== this.#synchronizer.file || !this.#usable) {
       answer.rest?.stop()
       return { doubt: 'no-reader' }
@@ -165,9 +167,9 @@ export class Replica {
     this.#closed = true
   }
 
-  /** Its files are about to be deleted. */
-  release(): void {
-    this.#synchronizer.release()
+  /** Has the children let go of its files, which are about to be `deleted` or stay as they are. */
+  release(deleted: boolean): void {
+    this.#synchronizer.release(deleted)
   }
 
   #takeOver(): void {

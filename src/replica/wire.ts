@@ -1,5 +1,5 @@
 import { floatJson, rawJson } from '../hrana/encode.ts'
-import type { Job, Outcome, Task } from './messages.ts'
+import type { Doubt, Job, Outcome, Task } from './messages.ts'
 
 /**
  * Jobs and outcomes cross between processes as one string each. Bun's IPC walks every object that it
@@ -19,17 +19,24 @@ export function taskText(task: Task): string {
   })
 }
 
-export function encodeJob(file: number, careful: boolean, task: string): string {
-  return `{"file":${file},"careful":${careful},"task":${task}}`
+export function encodeJob(file: number, state: number, careful: boolean, task: string): string {
+  return `{"file":${file},"state":${state},"careful":${careful},"task":${task}}`
 }
 
 export function decodeJob(text: string): Job {
   return JSON.parse(text)
 }
 
-/** Its flags, then each of its results, or else an empty part and its entries. */
-export function encodeOutcome({ results, entries, more, doubt, volatile }: Outcome): string {
-  let text = more || doubt || volatile ? JSON.stringify({ more, doubt, volatile }) : ''
+/** A letter for each flag and the doubt, then each of its results, or else an empty part and its entries. */
+export function encodeOutcome({
+  results,
+  entries,
+  more,
+  doubt,
+  volatile,
+  unchecked,
+}: Outcome): string {
+  let text = `${more ? 'M' : ''}${volatile ? 'V' : ''}${unchecked ? 'U' : ''}${doubt ?? ''}`
   if (entries !== undefined) return text + SEPARATOR + SEPARATOR + entries
   for (const result of results ?? []) {
     text += SEPARATOR + (typeof result === 'string' ? result : ERROR + JSON.stringify(result))
@@ -38,8 +45,13 @@ export function encodeOutcome({ results, entries, more, doubt, volatile }: Outco
 }
 
 export function decodeOutcome(text: string): Outcome {
-  const [flags, ...parts] = text.split(SEPARATOR)
-  const outcome: Outcome = flags ? JSON.parse(flags) : {}
+  const [flags = '', ...parts] = text.split(SEPARATOR)
+  const outcome: Outcome = {}
+  let at = 0
+  if (flags[at] === 'M' && ++at) outcome.more = true
+  if (flags[at] === 'V' && ++at) outcome.volatile = true
+  if (flags[at] === 'U' && ++at) outcome.unchecked = true
+  if (at < flags.length) outcome.doubt = flags.slice(at) as Doubt
   if (parts[0] === '') outcome.entries = parts[1]
   else if (parts.length > 0) {
     outcome.results = parts.map((part) => (part[0] === ERROR ? JSON.parse(part.slice(1)) : part))

@@ -27,6 +27,7 @@ const MOST_HOGS = Math.max(4, availableParallelism())
 const DRAIN_MS = 25
 /** The front needs a core. */
 const MOST_WORKING = Math.max(availableParallelism() - 1, 1)
+const MOST_CLOSED_FILES = 64
 const MOST_MISHAPS = 2
 const NO_READER: Outcome = { doubt: 'no-reader' }
 const never = (): boolean => false
@@ -70,6 +71,7 @@ export class ReaderPool {
     task: Task,
     abandoned: () => boolean = never,
     text: string = taskText(task),
+    state = 0,
   ): Promise<Answer> {
     const upkeep = task.kind === 'check' || task.kind === 'checkpoint'
     if (!upkeep && this.#queue.length >= this.#limits.queuedReads) {
@@ -79,7 +81,18 @@ export class ReaderPool {
     const deadline = upkeep ? Number.POSITIVE_INFINITY : performance.now() + this.#limits.queryMs
     return new Promise((resolve, reject) => {
       const sql = firstSql(task)
-      const read = { file, task, text, sql, deadline, abandoned, mishaps: 0, resolve, reject }
+      const read = {
+        file,
+        task,
+        text,
+        state,
+        sql,
+        deadline,
+        abandoned,
+        mishaps: 0,
+        resolve,
+        reject,
+      }
       if (this.#slowSql.size > 0 && this.#slowSql.has(sql) && this.#runAside(read)) return
       this.#queue.add(read)
       if (this.#flushing) return
@@ -119,9 +132,12 @@ export class ReaderPool {
     return resume
   }
 
-  /** The file is gone. Readers that have it open retire, which frees its space. */
-  forget(file: ReplicaFile): void {
-    for (const reader of this.#readers.all) if (reader.files.has(file.id)) reader.retiring = true
+  /** The file will not be read again. Only a reader's end frees its descriptors and its space. */
+  forget(file: ReplicaFile, soon: boolean): void {
+    for (const reader of this.#readers.all) {
+      if (reader.files.delete(file.id) && (soon || ++reader.closedFiles >= MOST_CLOSED_FILES))
+        reader.retiring = true
+    }
   }
 
   async close(): Promise<void> {

@@ -17,6 +17,8 @@ export interface Read {
   readonly task: Task
   /** The task as it is sent. */
   readonly text: string
+  /** See `Job`. */
+  readonly state: number
   /** Its first SQL text, by which the pool recognises one that was slow or crashed a reader. */
   readonly sql: string
   readonly deadline: number

@@ -22,6 +22,8 @@ export class ReaderProcess {
   readonly #cell = new ProgressCell()
   /** Ids of the files that it has been told of, and so may have open. */
   readonly files = new Set<number>()
+  /** How many of those have been closed since. */
+  closedFiles = 0
   ready = false
   /** What it was sent and has not answered, in order. A hole is a read given to another reader. */
   inFlight: (Read | undefined)[] = []
@@ -86,7 +88,7 @@ export class ReaderProcess {
     const jobs = reads.map((read) => {
       if (!this.files.has(read.file.id)) this.#child.send(read.file)
       this.files.add(read.file.id)
-      return encodeJob(read.file.id, isCareful(read), read.text)
+      return encodeJob(read.file.id, read.state, isCareful(read), read.text)
     })
     if (this.inFlight.length === 0) this.activeAt = performance.now()
     this.inFlight.push(...reads)

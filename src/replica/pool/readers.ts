@@ -6,8 +6,6 @@ import { type ReaderEvents, ReaderProcess } from './reader-process.ts'
 const RESPAWN_MS = 500
 /** A reader beyond the usual number ends after this long without work. */
 const SPARE_IDLE_MS = 10_000
-/** The addon never gives descriptors back, so a reader that has opened this many files retires. */
-const FILES_PER_READER = 256
 
 /** Keeps `size` readers free of slow work, starting and ending processes as needed. */
 export class Readers {
@@ -42,7 +40,6 @@ export class Readers {
     const usable = this.all.filter((reader) => !reader.hog && !reader.retiring && !reader.demoted)
     let ready = usable.filter((reader) => reader.ready).length
     for (const reader of this.all.toReversed()) {
-      if (reader.files.size >= FILES_PER_READER) reader.retiring = true
       if (!reader.idle) continue
       const spare = (reader.demoted || ready > this.#size) && now - reader.activeAt > SPARE_IDLE_MS
       const inTheWay = reader.demoted && usable.length < this.#size && this.all.length >= most

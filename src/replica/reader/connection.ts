@@ -24,6 +24,8 @@ export class Connection {
   /** Statements prepared since this was last reset. Only the garbage collector frees them. */
   static prepared = 0
   readonly file: ReplicaFile
+  /** See `Job.state`. */
+  checkedState = 0
   readonly #engine: Engine
   readonly #own: Record<'begin' | 'version' | 'end', EngineStatement>
   readonly #queries = new LRUCache<string, Query>({

@@ -81,18 +81,27 @@ class Reader {
     process.send?.(halted ? [...encoded, HALTED] : encoded)
   }
 
-  #run({ file, task, careful }: Job): Outcome {
+  #run({ file, task, state, careful }: Job): Outcome {
     const connection = this.#connect(file)
     if (task.kind === 'check') return connection.isSound() ? {} : { doubt: 'damaged' }
     if (task.kind === 'checkpoint') {
       connection.checkpoint()
       return {}
     }
-    connection.snapshot()
-    this.#inSnapshot.add(connection)
+    // A snapshot pays for itself over a batch on one replica, and not when each job has another.
+    const isSpread = this.#connections.size > 1 && !this.#inSnapshot.has(connection)
+    const unchecked =
+      isSpread && task.kind === 'requests' && state !== 0 && state === connection.checkedState
+    if (!unchecked) {
+      connection.snapshot()
+      connection.checkedState = state
+      this.#inSnapshot.add(connection)
+    }
     const session = new Session(connection, careful)
     if (task.kind === 'requests') {
-      return new RequestRunner(session, this.#responseBytes).run(task.requests)
+      const outcome = new RequestRunner(session, this.#responseBytes).run(task.requests)
+      if (unchecked) outcome.unchecked = true
+      return outcome
     }
     this.#held = connection
     this.#cursor = runCursor(session, task.steps)

@@ -4,10 +4,10 @@ import type { FromSyncer, SyncOrder } from '../messages.ts'
 /** A sync blocks its process, so this many databases can wait on their origins at once. */
 const MOST_SYNCERS = 8
 /** How long a sync waits for a busy syncer before another is started. */
-const PATIENCE_MS = 25
+const PATIENCE_MS = 60
 const SPARE_IDLE_MS = 10_000
-/** The addon never gives descriptors back, so a syncer that has opened this many replicas ends. */
-const OPENS_PER_SYNCER = 128
+/** The addon never gives descriptors back, so a syncer with this many replicas left behind ends. */
+const MOST_LEFT_BEHIND = 32
 
 /** When all are busy, a sync that has heard nothing for this long gives way. */
 const GIVE_WAY_MS = 300
@@ -25,6 +25,8 @@ export class SyncerError extends Error {}
 export class Syncer {
   /** Handles of the replicas that it has opened. */
   readonly handles = new Set<number>()
+  /** Replicas that it has open and will not sync again. */
+  leftBehind = 0
   alive = true
   idleSince = 0
   borrower: Borrower | undefined
@@ -120,7 +122,7 @@ export class SyncerPool {
   giveBack(syncer: Syncer, retire = false): void {
     syncer.borrower = undefined
     if (!syncer.alive) this.restarts++
-    if (!syncer.alive || retire || syncer.handles.size >= OPENS_PER_SYNCER) {
+    if (!syncer.alive || retire || syncer.leftBehind >= MOST_LEFT_BEHIND) {
       this.#end(syncer)
       return
     }
@@ -130,9 +132,13 @@ export class SyncerPool {
     else this.#idle.add(syncer)
   }
 
-  /** A replica's files are gone. An idle syncer that has them open ends, which frees their space. */
-  forget(handle: number): void {
-    for (const syncer of this.#idle) if (syncer.handles.has(handle)) this.#end(syncer)
+  /** The handle will not be used again. */
+  forget(handle: number, soon: boolean): void {
+    for (const syncer of this.#all) {
+      if (!syncer.handles.delete(handle)) continue
+      syncer.leftBehind += soon ? MOST_LEFT_BEHIND : 1
+      if (syncer.leftBehind >= MOST_LEFT_BEHIND && this.#idle.has(syncer)) this.#end(syncer)
+    }
   }
 
   async close(): Promise<void> {

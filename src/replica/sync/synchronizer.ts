@@ -165,7 +165,10 @@ export class Synchronizer {
     const syncer = await syncers.borrow(this.#link.handle, attempt, this.#failed)
     attempt.began()
     // An older handle would go on from the position that it remembers.
-    if (syncer !== this.#lastSyncer) this.#link = newLink()
+    if (syncer !== this.#lastSyncer) {
+      syncers.forget(this.#link.handle, false)
+      this.#link = newLink()
+    }
     this.#lastSyncer = syncer
     const follower =
       this.#store.manifest.protocol === 1
@@ -207,7 +210,7 @@ export class Synchronizer {
 
   #discard(reason: string): void {
     this.#log.warn({ reason }, 'Rebuilding the replica')
-    this.release()
+    this.release(true)
     this.#store.discard()
     this.file = { ...this.file, id: nextId++ }
     this.#condemned = this.#lastSyncer = undefined
@@ -217,11 +220,11 @@ export class Synchronizer {
   }
 
   /** Deleted files take up their space until the children that have them open are replaced. */
-  release(): void {
+  release(deleted: boolean): void {
     const { files } = this.#store
-    if (files.size('') + files.size('-wal') < WORTH_RECYCLING_BYTES) return
-    this.#workers.readers.forget(this.file)
-    this.#workers.syncers.forget(this.#link.handle)
+    const soon = deleted && files.size('') + files.size('-wal') >= WORTH_RECYCLING_BYTES
+    this.#workers.readers.forget(this.file, soon)
+    this.#workers.syncers.forget(this.#link.handle, soon)
   }
 }
 

@@ -1,7 +1,7 @@
 import { join } from 'node:path'
 import { messageOf } from '../src/errors.ts'
 import { compile, ROOT } from './compile.ts'
-import { installPackage } from './rig/install.ts'
+import { chromiumPath, ensureInstalled, installPackage } from './rig/install.ts'
 import { tempFolder } from './rig/processes.ts'
 import { ensureRedis } from './rig/redis.ts'
 import { sqldBinary } from './rig/sqld.ts'
@@ -13,6 +13,8 @@ const TEST_TIMEOUT_MS = 60_000
 try {
   ensureRedis()
   sqldBinary()
+  chromiumPath()
+  if (process.platform === 'linux') ensureInstalled('systemd-analyze', 'systemd', '')
   installPackage(join(ROOT, 'test', 'clients'))
 } catch (error) {
   console.error(messageOf(error))

@@ -1,9 +1,9 @@
 import { beforeAll, describe, expect, test } from 'bun:test'
 import { join } from 'node:path'
 import { exportJWK, exportSPKI, importJWK, SignJWT, UnsecuredJWT } from 'jose'
+import { routesOf } from '../src/cli/assemble.ts'
 import { parseSettings } from '../src/config/settings.ts'
 import { messageType } from '../src/hrana/protobuf/schema.ts'
-import { createApp } from '../src/server/app.ts'
 import {
   batch,
   cursor,
@@ -328,7 +328,7 @@ test('no route off the open list answers without a credential', async () => {
     /^(OPTIONS .*|GET (\/(db|dev)\/default)?\/v(1|2|3|3-protobuf)|GET \/(health|ready|version|console(\/[\w.]*)?)|POST \/admin\/(login|refresh|logout))$/
   const settings = parseSettings({ TURSO_DATABASE_URL: origin.url, PROXY_AUTH_TOKEN: TOKEN })
   const answered = []
-  const { routes } = createApp({ settings })
+  const { routes } = routesOf({ settings })
   for (const { method, path } of routes.filter(({ method }) => method !== 'ALL')) {
     const concrete = path.replace(':database', 'default').replace(/:\w+(\{.*?\})?(?=\/|$)/g, '1')
     if (OPEN.test(`${method} ${concrete}`)) continue

@@ -2,8 +2,9 @@ import { expect, test } from 'bun:test'
 import { cpSync, existsSync, mkdirSync, readFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { ROOT } from '../scripts/compile.ts'
+import { ensureInstalled } from '../scripts/rig/install.ts'
 import { query, run } from './support/hrana.ts'
-import { freePort, isRunning, Rig, Running, tempFolder, until } from './support/rig.ts'
+import { BINARY, freePort, isRunning, Rig, Running, tempFolder, until } from './support/rig.ts'
 
 const rig = new Rig('each')
 const INSTALL_MS = 240_000
@@ -119,6 +120,39 @@ test(
     expect((await group()).length).toBeGreaterThan(4)
     process.kill(-npm.pid, 'SIGINT')
     await until('every process to end', async () => (await group()).length === 0)
+  },
+  INSTALL_MS,
+)
+
+test(
+  'the install script lays out a unit that systemd accepts, and keeps the settings on an upgrade',
+  async () => {
+    const root = tempFolder()
+    const install = () => sh(`scripts/deploy/install.sh "${BINARY}"`, ROOT, { DESTDIR: root })
+    await install()
+    const settings = readFileSync(join(root, 'etc/nearside/env'), 'utf8')
+    await install()
+    expect([readFileSync(join(root, 'etc/nearside/env'), 'utf8'), settings]).toEqual([
+      settings,
+      expect.stringMatching(/PROXY_AUTH_TOKEN=\w{48}/),
+    ])
+    await expect(
+      sh('scripts/deploy/install.sh README.md', ROOT, { DESTDIR: root }),
+    ).rejects.toThrow('does not run')
+    await expectToServe([join(root, 'usr/local/bin/nearside')])
+    if (process.platform !== 'linux') return
+    expect(ensureInstalled('systemd-analyze', 'systemd', '')).toBe(true)
+    const unit = join(root, 'nearside.service')
+    await Bun.write(
+      unit,
+      readFileSync(join(root, 'etc/systemd/system/nearside.service'), 'utf8').replace(
+        '=/usr/',
+        `=${root}/usr/`,
+      ),
+    )
+    expect(await sh(`systemd-analyze verify ${unit}`, root)).not.toContain('nearside.service')
+    // The threshold is in tenths, on a scale where an unconfined service has 9.6.
+    await sh(`systemd-analyze security --offline=true --threshold=15 ${unit}`, root)
   },
   INSTALL_MS,
 )

@@ -21,3 +21,15 @@ export function installPackage(folder: string): void {
   const install = [process.execPath, 'install', '--frozen-lockfile', '--ignore-scripts', '--silent']
   Bun.spawnSync(install, { cwd: folder, stdio: ['ignore', 2, 2] })
 }
+
+/** `CHROMIUM` names a browser that is not on the path. */
+export function chromiumPath(): string {
+  const find = (): string | null =>
+    process.env.CHROMIUM ?? Bun.which('chromium') ?? Bun.which('google-chrome')
+  if (!find()) ensureInstalled('chromium', 'chromium', 'chromium')
+  const path = find()
+  if (path) return path
+  throw new Error(
+    'Chromium is needed and could not be installed. Install it, or set CHROMIUM to its path.',
+  )
+}

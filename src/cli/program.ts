@@ -22,12 +22,42 @@ export function createProgram(): Command {
     .showHelpAfterError('Run nearside --help for usage.')
     .addHelpText('after', SETTINGS_HELP)
   program.command('serve').description('run a node').action(serve)
+  addOperatorCommands(program)
   addTokenCommands(program)
   return program
 }
 
 function repeatable(value: string, earlier: string[] = []): string[] {
   return [...earlier, value]
+}
+
+function addOperatorCommands(program: Command): void {
+  withTarget(program.command('shell [sql]'))
+    .description('run SQL, at a terminal, from a pipe or from the argument')
+    .addOption(
+      new Option('--mode <mode>', 'how rows are printed')
+        .choices(['table', 'csv', 'json'])
+        .default('table'),
+    )
+    .option('--timer', 'print route and time after each statement, as at a terminal')
+    .action(async (sql, options) => (await import('./shell/shell.ts')).shell(sql, options))
+  withTarget(program.command('status'))
+    .description('report on a node')
+    .option('--json', 'print JSON')
+    .action(async (options) => (await import('./status.ts')).status(options))
+  program
+    .command('doctor')
+    .description('check settings, origin, token, sync protocol, Redis and disk')
+    .action(async () => (await import('./doctor.ts')).doctor())
+  program
+    .command('operator')
+    .description("manage the console's accounts")
+    .command('add <name>')
+    .description('print an entry for NEARSIDE_OPERATORS; the password is piped in, or made up')
+    .addOption(
+      new Option('--role <role>', 'what it may do').choices(['admin', 'viewer']).default('admin'),
+    )
+    .action(async (name, options) => (await import('./operator.ts')).addOperator(name, options))
 }
 
 function addTokenCommands(program: Command): void {

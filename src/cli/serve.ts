@@ -8,7 +8,7 @@ import { probeProtocol } from '../replica/sync/probe.ts'
 import { CANNOT_ENCRYPT } from '../replica/sync/synchronizer.ts'
 import { listen } from '../server/listen.ts'
 import { VERSION } from '../version.ts'
-import { assemble } from './assemble.ts'
+import { assemble, routesOf } from './assemble.ts'
 
 /** Below the 30 s that Fly.io, Kubernetes and the systemd unit allow. */
 const SHUTDOWN_MS = 25_000
@@ -25,7 +25,7 @@ export async function serve(): Promise<void> {
 
   await using stack = new AsyncDisposableStack()
   const listener = listen(settings)
-  listener.serve(await assemble(settings, log, stack))
+  listener.serve(routesOf(await assemble(settings, log, stack)))
   const origin = originsOf(settings.databases)[0]?.url
   log.info({ version: VERSION, host: settings.host, port: listener.port, origin }, 'Listening')
   log.info({ signal: await stopSignal }, 'Stopping')

@@ -9,7 +9,7 @@ const SHORTEST_JWT_SECRET = 32
 const PEM_BLOCK = /-----BEGIN PUBLIC KEY-----([^-]*)-----END PUBLIC KEY-----/g
 
 /** PEM blocks, however their line breaks were mangled, or raw keys in URL-safe base64. */
-const publicKeys: Field<KeyObject[]> = field((given) => {
+export const publicKeys: Field<KeyObject[]> = field((given) => {
   const text = given.replace(/\\[rn]/g, '\n')
   const raw = text
     .replace(PEM_BLOCK, '')

@@ -17,6 +17,7 @@ import {
 } from './databases.ts'
 import type { Environment } from './environment.ts'
 import { choice, duration, flag, isLoopback, label, redisUrl, wholeNumber } from './fields.ts'
+import { arrangeOperators, type OperatorSettings, operatorVariables } from './operators.ts'
 
 const MIB = 1024 * 1024
 const SHORTEST_SECRET = 16
@@ -24,6 +25,7 @@ const SHORTEST_SECRET = 16
 const variables = z.object({
   ...databaseVariables.shape,
   ...accessVariables.shape,
+  ...operatorVariables.shape,
   NEARSIDE_AUDIT_LOG: z.string().optional(),
   TURSO_SYNC_INTERVAL: duration('positive').default(60_000),
   DB_FILEPATH: z.string().default('data/local.db'),
@@ -79,6 +81,7 @@ export interface Limits {
 export interface Settings {
   databases: DatabaseSettings
   access: AccessSettings
+  operators: OperatorSettings
   auditPath: string | undefined
   secret: string | undefined
   replicaPath: string
@@ -149,6 +152,7 @@ function arrange(given: z.output<typeof variables>): Settings {
   return {
     databases: arrangeDatabases(given),
     access: arrangeAccess(given),
+    operators: arrangeOperators(given),
     auditPath: audit.toLowerCase() === 'off' ? undefined : resolve(audit),
     secret: given.NEARSIDE_SECRET,
     replicaPath,

@@ -1,6 +1,7 @@
 import type { OriginAddress } from '../config/fields.ts'
 import type { Settings } from '../config/settings.ts'
 import type { Log } from '../observe/log.ts'
+import type { Metrics } from '../observe/metrics.ts'
 import { Origin } from '../origin/origin.ts'
 import { Replica } from '../replica/replica.ts'
 import type { Workers } from '../replica/workers.ts'
@@ -11,6 +12,7 @@ export interface Surroundings {
   settings: Settings
   workers: Workers
   log: Log
+  metrics: Metrics
   announce(database: string): void
 }
 
@@ -31,6 +33,7 @@ export class Database implements Backend {
     this.origin = new Origin(address, settings.limits)
     const options = { name, path, encryptionKey, syncIntervalMs, writeAck, maxStalenessMs }
     this.replica = new Replica(options, this.origin, workers, log.child({ database: name }))
+    this.replica.onSynced = (succeeded, ms) => surroundings.metrics.noteSync(name, succeeded, ms)
     this.origin.onReturn = () => this.replica.schedule.wake()
   }
 

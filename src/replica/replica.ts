@@ -24,6 +24,18 @@ export interface ReplicaOptions {
 /** Why reads are not local. */
 export type Obstacle = 'no-replica' | 'checking' | 'uncovered-write' | 'too-stale' | 'not-synced'
 
+export interface Facts {
+  protocol: 1 | 2 | null
+  generation: number | undefined
+  /** The frame, after its generation if there is one. */
+  position: string | null
+  /** Bytes received by the sync that is running. */
+  syncing: number | null
+  bytes: number
+  walBytes: number
+}
+
+const PROGRESS_EVERY_MS = 2000
 const FAILED_INTERVALS = 3
 /** A query can report damage that is not there, as a full-text index out of step with its table does. */
 const CHECK_EVERY_MS = 60_000
@@ -36,6 +48,7 @@ export class Replica {
   readonly schedule: Schedule
   readonly coverage: Coverage
   readonly bookmarks: Bookmarks
+  onSynced: (succeeded: boolean, ms: number) => void = () => {}
   lastError: string | undefined
   /** The origin says that there is no such database. */
   isMissing = false
@@ -94,10 +107,18 @@ export class Replica {
     return this.#usable ? Math.max(Date.now() - this.#store.manifest.syncedAt, 0) / 1000 : undefined
   }
 
-  /** The origin's sync protocol and the replica's generation, once known. */
-  get lineage(): { protocol: 1 | 2 | null; generation: number | undefined } {
-    const { protocol, anchor } = this.#store.manifest
-    return { protocol, generation: anchor?.generation }
+  get facts(): Facts {
+    const { manifest, files } = this.#store
+    const { protocol, anchor } = manifest
+    return {
+      protocol,
+      generation: anchor?.generation,
+      position:
+        anchor && (protocol === 2 ? `${anchor.generation}/${anchor.frame}` : String(anchor.frame)),
+      syncing: this.#synchronizer.progress ?? null,
+      bytes: files.size(''),
+      walBytes: files.size('-wal'),
+    }
   }
 
   /** With `not-synced` the replica may still be read if the origin does not answer. */
@@ -185,6 +206,14 @@ export class Replica {
 
   async #sync(serial: number): Promise<void> {
     const began = Date.now()
+    const progress = setInterval(() => {
+      const receivedBytes = this.#synchronizer.progress
+      if (receivedBytes)
+        this.#log.info(
+          { receivedBytes, seconds: Math.round((Date.now() - began) / 1000) },
+          'Syncing',
+        )
+    }, PROGRESS_EVERY_MS)
     try {
       const frame = await this.#synchronizer.sync(began)
       if (!this.#usable || this.schedule.failures > 0 || this.schedule.succeeded === 0) {
@@ -203,7 +232,9 @@ export class Replica {
       this.lastError = cause
       throw error
     } finally {
+      clearInterval(progress)
       this.#state ||= newState()
+      this.onSynced(this.lastError === undefined, Date.now() - began)
     }
   }
 

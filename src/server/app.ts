@@ -26,7 +26,9 @@ export function createApp(parts: Parts): Hono<Env> {
     return toResponse(errorReply(error), corsHeaders(c.req.raw))
   }
 
-  app.options('*', preflight)
+  app.options('*', (c, next) =>
+    /^\/(admin|console|metrics)/.test(c.req.path) ? next() : preflight(c, next),
+  )
   open('/health', () => {
     const all = databases.open
     const healthy = all.length === 0 || all.some(({ isHealthy }) => isHealthy)

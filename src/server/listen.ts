@@ -1,8 +1,8 @@
 import type { Server } from 'bun'
+import type { Hono } from 'hono'
 import type { Settings } from '../config/settings.ts'
 import { codeOf, messageOf, UsageError } from '../errors.ts'
-import { createApp } from './app.ts'
-import type { Parts } from './parts.ts'
+import type { Env } from './parts.ts'
 import { Close, type SocketSession } from './socket/session.ts'
 
 /** How soon an idle socket learns that its token has expired or been revoked. */
@@ -12,7 +12,7 @@ const MEBIBYTE = 1024 * 1024
 export interface Listener {
   readonly port: number
   /** Starts answering. Until then requests wait. */
-  serve(parts: Parts): void
+  serve(app: Hono<Env>): void
   /** Stops taking requests, and waits up to the limit for those in flight. */
   close(limitMs: number): Promise<void>
 }
@@ -64,8 +64,8 @@ export function listen({ host, port, limits }: Settings): Listener {
   }, RECHECK_MS).unref()
   return {
     port: server.port ?? port,
-    serve(parts) {
-      answer = createApp(parts).fetch
+    serve(app) {
+      answer = app.fetch
       starting.resolve()
     },
     async close(limitMs) {

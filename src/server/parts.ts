@@ -6,9 +6,12 @@ import type { Settings } from '../config/settings.ts'
 import type { Databases } from '../database/databases.ts'
 import type { Audit } from '../observe/audit.ts'
 import type { Log } from '../observe/log.ts'
+import type { Metrics } from '../observe/metrics.ts'
+import type { Traffic } from '../observe/traffic.ts'
 import type { Batons } from '../stream/baton.ts'
 import type { BookmarkCookies } from './bookmark-cookie.ts'
 import type { SocketSession } from './socket/session.ts'
+import type { StatementStats } from './statement-stats.ts'
 
 /** What the routes work with. */
 export interface Parts {
@@ -20,6 +23,9 @@ export interface Parts {
   databases: Databases
   throttle: Throttle
   audit: Audit
+  metrics: Metrics
+  traffic: Traffic
+  statements: StatementStats
 }
 
 export type Env = { Bindings: Server<SocketSession> }

@@ -31,8 +31,12 @@ export function whoIs({
   }
 }
 
-/** Enters a request in the request log and, if it wrote or was refused, in the audit log. */
-export function record({ settings, log, audit }: Parts, handled: Handled, answered = 200): void {
+/** Enters a request in the metrics, the request log and, if it wrote or was refused, in the audit log. */
+export function record(
+  { settings, log, audit, metrics, traffic, statements }: Parts,
+  handled: Handled,
+  answered = 200,
+): void {
   const { path, visit, error, database } = handled
   const status =
     error === undefined ? answered : error instanceof NearsideError ? error.status : 500
@@ -46,7 +50,10 @@ export function record({ settings, log, audit }: Parts, handled: Handled, answer
     const outcome = error === undefined ? 'answered' : toHranaError(error).code
     audit.record({ event: 'write', ...whoIs(handled), statements: visit.writes, outcome })
   }
-  if (settings.quiet) return
   const ms = Math.round((performance.now() - handled.began) * 100) / 100
-  log.info({ path, database, status, route: visit?.route, reason: visit?.reason, ms }, 'request')
+  metrics.noteRequest(visit?.route ?? 'none', status, ms)
+  if (visit) traffic.note(visit.route === 'local', ms)
+  if (visit) statements.note(visit, ms)
+  if (!settings.quiet)
+    log.info({ path, database, status, route: visit?.route, reason: visit?.reason, ms }, 'request')
 }

@@ -69,7 +69,7 @@ export async function passInfo(call: Call): Promise<Reply> {
   try {
     return await passPull(call, '/info')
   } catch (error) {
-    const { protocol, generation } = call.database.replica.lineage
+    const { protocol, generation } = call.database.replica.facts
     if (!(error instanceof OriginUnavailable) || protocol !== 2) throw error
     return jsonReply({ current_generation: generation })
   }

@@ -21,6 +21,12 @@ export function* splitStatements(sql: string): Generator<Token[]> {
   if (tokens.length > 0) yield tokens
 }
 
+/** Whether the text leaves no statement, string or comment open. */
+export function isComplete(sql: string): boolean {
+  const last = [...splitStatements(`${sql}\nx`)].at(-1)
+  return last?.[0]?.start === sql.length + 1
+}
+
 /** The source text from a statement's first token to its last. */
 export function textOf(sql: string, tokens: Token[]): string {
   return sql.slice(tokens[0]?.start, tokens.at(-1)?.end)

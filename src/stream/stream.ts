@@ -28,6 +28,7 @@ export class Stream {
   /** Gives a result for each request, or throws if they fail as a whole. */
   async run(planned: Planned[], close: boolean, visit: Visit): Promise<StreamResult[]> {
     checkPermission(planned, visit.permission)
+    visit.planned = planned
     try {
       const results = await this.#run(planned, close, visit)
       if (close) this.close()
@@ -40,7 +41,8 @@ export class Stream {
   }
 
   async cursor(planned: PlannedCursor, visit: Visit): Promise<Entries> {
-    checkPermission([planned], visit.permission)
+    visit.planned = [planned]
+    checkPermission(visit.planned, visit.permission)
     const { steps } = planned
     const toOrigin = (): Promise<Entries> =>
       forwardCursor(this.#backend, this.state, planned, visit)

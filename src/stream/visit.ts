@@ -1,6 +1,7 @@
 import type { Origin } from '../origin/origin.ts'
 import type { Replica } from '../replica/replica.ts'
 import type { Permission } from './permission.ts'
+import type { Planned } from './plan.ts'
 
 /** The database behind a stream. */
 export interface Backend {
@@ -26,6 +27,8 @@ export interface Visit {
   merged?: boolean
   abandoned(): boolean
   route: Route
+  /** What it ran. */
+  planned?: Planned[]
   /** Why it went to the origin. */
   reason?: string
   /** The statements that it sent there which may write, counted by verb. */

@@ -1,0 +1,118 @@
+import { codeOf, messageOf } from '../../errors.ts'
+import type { StmtResult } from '../../hrana/types.ts'
+import type { OriginResult } from '../../origin/pipeline.ts'
+import type { Target } from '../target.ts'
+
+/** The origin drops a stream after 10 s of silence, and people think for longer. */
+const KEEP_ALIVE_MS = 4000
+
+export interface Ran {
+  result: StmtResult
+  /** Null when the server is not a node. */
+  route: string | null
+  ms: number
+}
+
+/** One Hrana stream. It is spoken by hand, because the client libraries hide the route. */
+export class ShellConnection {
+  inTransaction = false
+  readonly #target: Target
+  #baton: string | null = null
+  #bookmark: string | null = null
+  #last: Promise<unknown> = Promise.resolve()
+  #keepAlive: Timer | undefined
+  /** A transaction ended without the user's asking, and the user has not been told. */
+  #lost = false
+
+  constructor(target: Target) {
+    this.#target = target
+  }
+
+  async execute(sql: string, args: string[] = [], signal?: AbortSignal): Promise<Ran> {
+    const began = performance.now()
+    const request = {
+      type: 'execute',
+      stmt: { sql, args: args.map((value) => ({ type: 'text', value })) },
+    }
+    const { results, route } = await this.#send([request], signal)
+    const [first] = results
+    if (first?.type !== 'ok') throw new Error(first?.error.message)
+    return { result: first.response.result as StmtResult, route, ms: performance.now() - began }
+  }
+
+  async close(): Promise<void> {
+    clearTimeout(this.#keepAlive)
+    await this.#last
+    if (this.#baton) await this.#post([{ type: 'close' }]).catch(() => {})
+  }
+
+  #send(
+    requests: object[],
+    signal?: AbortSignal,
+  ): Promise<{ results: OriginResult[]; route: string | null }> {
+    clearTimeout(this.#keepAlive)
+    const sent = this.#last.then(async () => {
+      if (this.#lost) {
+        this.#lost = false
+        throw new Error('The transaction was lost and rolled back. This statement was not run.')
+      }
+      const all = [...requests, { type: 'get_autocommit' }]
+      const wasOpen = this.inTransaction
+      try {
+        // An origin forgets an idle stream, and has then run nothing.
+        const reply = await this.#post(all, signal).catch((error) => {
+          if (wasOpen || !this.#baton || codeOf(error) !== 'STREAM_EXPIRED') throw error
+          this.#baton = null
+          return this.#post(all, signal)
+        })
+        const last = reply.results.at(-1)
+        this.inTransaction = last?.type === 'ok' && last.response.is_autocommit === false
+        if (this.inTransaction)
+          this.#keepAlive = setTimeout(() => this.#send([]).catch(() => {}), KEEP_ALIVE_MS)
+        return reply
+      } catch (error) {
+        if (codeOf(error) === 'AUTH_FORBIDDEN') throw error
+        this.#baton = null
+        this.inTransaction = false
+        this.#lost = wasOpen && requests.length === 0
+        const cause = signal?.aborted
+          ? 'Interrupted. A write may still have been made'
+          : messageOf(error)
+        throw new Error(wasOpen ? `${cause}. The transaction has ended.` : cause)
+      }
+    })
+    this.#last = sent.catch(() => {})
+    return sent
+  }
+
+  async #post(
+    requests: object[],
+    signal?: AbortSignal,
+  ): Promise<{ results: OriginResult[]; route: string | null }> {
+    const { url, token } = this.#target
+    const headers = {
+      ...(token && { authorization: `Bearer ${token}` }),
+      ...(this.#bookmark && { 'x-nearside-bookmark': this.#bookmark }),
+    }
+    const body = JSON.stringify({ baton: this.#baton, requests })
+    const response = await fetch(`${url}/v3/pipeline`, {
+      method: 'POST',
+      headers,
+      body,
+      signal,
+    }).catch((error) => {
+      throw new Error(`${url} does not answer (${codeOf(error) || messageOf(error)})`)
+    })
+    const text = await response.text()
+    const reply = text.startsWith('{')
+      ? JSON.parse(text)
+      : { message: text || `It answered ${response.status}` }
+    if (!response.ok) {
+      const code = response.status === 404 && this.#baton ? 'STREAM_EXPIRED' : reply.code
+      throw Object.assign(new Error(reply.message ?? reply.error), { code })
+    }
+    this.#baton = reply.baton
+    this.#bookmark = response.headers.get('x-nearside-bookmark')
+    return { results: reply.results, route: response.headers.get('x-nearside-route') }
+  }
+}

@@ -1,0 +1,72 @@
+import { readFileSync, writeFileSync } from 'node:fs'
+import { homedir } from 'node:os'
+import { join } from 'node:path'
+import { createInterface } from 'node:readline'
+import { z } from 'zod'
+import { messageOf } from '../../errors.ts'
+import { printable } from '../text-table.ts'
+import type { Interpreter } from './interpreter.ts'
+
+const HISTORY_SIZE = 1000
+const historyFile = z.object({ version: z.literal(1), lines: z.array(z.string()) })
+
+function historyAt(path: string): string[] {
+  try {
+    return historyFile.parse(JSON.parse(readFileSync(path, 'utf8'))).lines
+  } catch {
+    return []
+  }
+}
+
+/** The shell at a terminal: prompts, history and Ctrl-C. */
+export async function converse(interpreter: Interpreter): Promise<void> {
+  const path = join(homedir(), '.nearside_history.json')
+  const terminal = createInterface({
+    input: process.stdin,
+    output: process.stdout,
+    history: historyAt(path),
+    historySize: HISTORY_SIZE,
+  })
+  let running: AbortController | undefined
+  let closed = false
+  const prompt = (): void => {
+    if (closed) return
+    terminal.setPrompt(
+      interpreter.pending
+        ? '     ...> '
+        : interpreter.connection.inTransaction
+          ? 'nearside*> '
+          : 'nearside> ',
+    )
+    terminal.prompt()
+  }
+  terminal.on('close', () => {
+    closed = true
+  })
+  terminal.on('history', (lines) => {
+    try {
+      writeFileSync(path, JSON.stringify({ version: 1, lines }), { mode: 0o600 })
+    } catch {
+      // It lasts for this run.
+    }
+  })
+  terminal.on('SIGINT', () => {
+    if (running) return running.abort()
+    interpreter.pending = ''
+    terminal.write(null, { ctrl: true, name: 'e' })
+    terminal.write(null, { ctrl: true, name: 'u' })
+    process.stdout.write('^C\n')
+    prompt()
+  })
+  prompt()
+  for await (const line of terminal) {
+    running = new AbortController()
+    await interpreter
+      .feed(line, running.signal)
+      .catch((error) => console.error(`Error: ${printable(messageOf(error))}`))
+    running = undefined
+    if (interpreter.hasQuit) break
+    prompt()
+  }
+  terminal.close()
+}

@@ -1,0 +1,78 @@
+import type { DatabaseReport } from '../console/report.ts'
+import { UsageError } from '../errors.ts'
+import type { Member } from '../notices/fleet.ts'
+import { ask, nodeTarget, type TargetOptions } from './target.ts'
+import { printable, textTable } from './text-table.ts'
+
+interface Details {
+  fleet: Member[]
+  databases: DatabaseReport[]
+}
+
+const seconds = (age: number | null): string => (age === null ? '-' : `${age.toFixed(1)} s`)
+const megabytes = (bytes: number): string => `${(bytes / 1e6).toFixed(1)} MB`
+
+function readsOf({ local, syncing, obstacle }: DatabaseReport): string {
+  if (local) return 'local'
+  return syncing === null
+    ? `origin (${obstacle})`
+    : `origin (syncing, ${megabytes(syncing)} so far)`
+}
+
+/** Exits with 1 unless the node can answer reads. */
+export async function status(options: TargetOptions & { json?: boolean }): Promise<void> {
+  const target = nodeTarget(options)
+  const { version, region } = (await (
+    await ask(target, '/version')
+  )
+    .json()
+    .catch(() => ({}))) as Record<string, string>
+  if (!version || !region) throw new UsageError(`${target.url} is not a Nearside node.`)
+  const [healthy, ready] = await Promise.all(
+    ['/health', '/ready'].map((path) => ask(target, path).then(Boolean, () => false)),
+  )
+  const details = await ask(target, '/admin/status').then(
+    (response) => response.json() as Promise<Details>,
+    () => undefined,
+  )
+  process.exitCode = healthy ? 0 : 1
+  if (options.json) {
+    console.log(
+      JSON.stringify(
+        { version, region, healthy, ready, fleet: details?.fleet, databases: details?.databases },
+        null,
+        2,
+      ),
+    )
+    return
+  }
+  const state = ready
+    ? 'reads are local'
+    : healthy
+      ? 'reads go to the origin'
+      : 'it cannot answer reads'
+  console.log(printable(`Nearside ${version} in ${region} at ${target.url}: ${state}`))
+  if (!details) return console.log('An admin token shows its databases and its fleet.')
+  const databases = details.databases.map((each) => [
+    each.name,
+    readsOf(each),
+    seconds(each.age),
+    each.position ?? '-',
+    megabytes(each.bytes + each.walBytes),
+    each.lastError ?? '',
+  ])
+  const nodes = details.fleet.map((each) => [
+    each.region,
+    each.silent ? 'silent' : each.local ? 'local' : 'origin',
+    seconds(each.age),
+    each.position ?? '-',
+    each.version,
+    each.lastError ?? '',
+  ])
+  console.log(
+    `\n${textTable(['database', 'reads', 'age', 'position', 'size', 'last error'], databases)}`,
+  )
+  process.stdout.write(
+    textTable(['node', 'reads', 'age', 'position', 'version', 'last error'], nodes),
+  )
+}

@@ -1,0 +1,178 @@
+import { z } from 'zod'
+import { Refusal } from '../access/caller.ts'
+import type { Database } from '../database/database.ts'
+import { NearsideError } from '../errors.ts'
+import { decode, text } from '../hrana/decode.ts'
+import type { BatchResult, InlineStep } from '../hrana/types.ts'
+import { permissionOn } from '../server/admission.ts'
+import type { Handled } from '../server/record.ts'
+import { chooseDatabase } from '../server/selection.ts'
+import { splitStatements, textOf } from '../sql/split.ts'
+import { plan } from '../stream/plan.ts'
+import { Stream } from '../stream/stream.ts'
+import { ownStatement } from '../stream/trip.ts'
+import type { Visit } from '../stream/visit.ts'
+import type { Operator } from './identify.ts'
+import type { Operations } from './operations.ts'
+import { reportOn } from './report.ts'
+
+/** What the admin API does. Each action gives the JSON of its answer. */
+
+const SYNC_WAIT_MS = 10_000
+const ROWS_SHOWN = 1000
+
+export interface Command {
+  operations: Operations
+  operator: Operator
+  /** The query's parameters, the path's, and the JSON body's fields. */
+  input: Record<string, unknown>
+  handled: Handled
+  abandoned(): boolean
+}
+
+const target = z.object({ database: z.string().optional(), node: z.string().optional() })
+
+async function withDatabase<T>(
+  { operations, operator, input, handled }: Command,
+  work: (database: Database) => Promise<T>,
+): Promise<T> {
+  handled.database = chooseDatabase(
+    { name: decode(target, input).database, incidental: false },
+    operator.caller,
+    operations,
+  )
+  const database = await operations.databases.acquire(handled.database)
+  try {
+    return await work(database)
+  } finally {
+    database.release()
+  }
+}
+
+export async function status({ operations, operator }: Command): Promise<object> {
+  const { fleet, databases, traffic, statements } = operations
+  return {
+    you: { name: operator.caller.subject, role: operator.role },
+    fleet: await fleet.members(),
+    redis: operations.readings().redisUp ?? null,
+    databases: databases.open.map(reportOn),
+    closedDatabases: databases.closed.length,
+    traffic: traffic.recent,
+    statements: statements.report,
+  }
+}
+
+/** Syncs here and waits for it, and tells the other nodes to. With no database named, every open one. */
+export async function sync(command: Command): Promise<object> {
+  const syncOne = async (database: Database): Promise<object> => {
+    const { schedule } = database.replica
+    database.announce()
+    schedule.wake()
+    const synced = await schedule.wait(schedule.request(), SYNC_WAIT_MS)
+    return { ...reportOn(database), synced }
+  }
+  const named = command.input.database !== undefined
+  return {
+    databases: await Promise.all(
+      named ? [withDatabase(command, syncOne)] : command.operations.databases.open.map(syncOne),
+    ),
+  }
+}
+
+export function rebuild(command: Command): Promise<object> {
+  const { operations, input } = command
+  const { node = operations.nodeId } = decode(target, input)
+  return withDatabase(command, async ({ name, replica, origin }) => {
+    if (node === operations.nodeId) {
+      if (!(await origin.probe()))
+        throw new NearsideError(
+          'ORIGIN_UNAVAILABLE',
+          503,
+          'The origin does not answer, so the replica is kept',
+        )
+      replica.rebuild('an operator asked for it')
+    } else if (
+      !(await operations.fleet.members()).some(({ id }) => id === node) ||
+      !(await operations.fleet.orderRebuild(node, name))
+    ) {
+      throw new NearsideError('NODE_NOT_FOUND', 404, 'That node cannot be reached through Redis')
+    }
+    return { rebuilding: name, node }
+  })
+}
+
+/** Runs statements in order on one stream, up to the first that fails. A viewer's may only read. */
+export function runSql(command: Command): Promise<object> {
+  const { operator, input, handled, abandoned } = command
+  const { sql } = decode(z.object({ sql: text }), input)
+  return withDatabase(command, async (database) => {
+    const steps = Array.from(
+      splitStatements(sql),
+      (tokens, index): InlineStep => ({
+        condition: index > 0 ? { type: 'ok', step: index - 1 } : null,
+        stmt: ownStatement(textOf(sql, tokens)),
+      }),
+    )
+    const visit: Visit = {
+      permission: permissionOn(operator.caller, database.name),
+      strong: false,
+      bookmark: undefined,
+      abandoned,
+      route: 'local',
+    }
+    handled.visit = visit
+    const began = performance.now()
+    const [answer = ''] = await new Stream(database).run(
+      plan([{ type: 'batch', batch: { steps } }]),
+      true,
+      visit,
+    )
+    const ran = { route: visit.route, reason: visit.reason ?? null, ms: performance.now() - began }
+    if (typeof answer !== 'string') return { ...ran, results: [], error: answer.message }
+    const { step_results, step_errors } = JSON.parse(answer).result as BatchResult
+    const results = step_results.flatMap((result) =>
+      result
+        ? [
+            {
+              columns: result.cols.map(({ name }) => name),
+              rows: result.rows.slice(0, ROWS_SHOWN),
+              rowCount: result.rows.length,
+              changed: result.affected_row_count,
+            },
+          ]
+        : [],
+    )
+    return { ...ran, results, error: step_errors.find(Boolean)?.message ?? null }
+  })
+}
+
+/** An admin sees all logins, and a viewer its own. */
+export async function listLogins({
+  operations,
+  operator,
+}: Command): Promise<{ logins: { id: string }[] }> {
+  const visible = (await operations.logins.list()).filter(
+    ({ account }) => operator.role === 'admin' || account === operator.login?.account,
+  )
+  return {
+    logins: visible.map(({ id, account, address, browser, createdAt, usedAt }) => ({
+      id,
+      account,
+      address,
+      browser,
+      createdAt,
+      usedAt,
+      current: id === operator.login?.id,
+    })),
+  }
+}
+
+export async function revokeLogin(command: Command): Promise<object> {
+  const login = (await listLogins(command)).logins.find(({ id }) => id === command.input.id)
+  if (!login)
+    throw command.operator.role === 'admin'
+      ? new NearsideError('NOT_FOUND', 404, 'There is no such login')
+      : new Refusal('forbidden', 'That login is not yours')
+  await command.operations.logins.end(login.id)
+  return { revoked: login.id }
+}

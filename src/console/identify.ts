@@ -1,0 +1,91 @@
+import { randomBytes } from 'node:crypto'
+import { deleteCookie, getCookie, setCookie } from 'hono/cookie'
+import { type Caller, everywhere, Level, Refusal } from '../access/caller.ts'
+import { type Device, LIFETIME_SECONDS, type Tokens } from '../operator/logins.ts'
+import { clientAddress, networkOf } from '../server/address.ts'
+import { admit, bearerToken } from '../server/admission.ts'
+import type { RouteContext } from '../server/parts.ts'
+import type { Operations } from './operations.ts'
+
+const COOKIE = { prefix: 'host', httpOnly: true, sameSite: 'Strict' } as const
+const DEVICE_SECONDS = 400 * 86_400
+
+export interface Operator {
+  caller: Caller
+  /** Null for a token that is not an admin's. */
+  role: 'admin' | 'viewer' | null
+  login?: { id: string; account: string }
+}
+
+export function cookie(c: RouteContext, name: 'access' | 'refresh' | 'device'): string | undefined {
+  return getCookie(c, `nearside_${name}`, 'host')
+}
+
+export function deviceOf(c: RouteContext, { settings }: Operations): Device {
+  const address = clientAddress(c, settings.access)
+  return {
+    secret: cookie(c, 'device') ?? randomBytes(24).toString('base64url'),
+    browser: c.req.header('user-agent')?.slice(0, 300) ?? '',
+    address,
+    network: networkOf(address),
+  }
+}
+
+export function giveCookies(c: RouteContext, tokens: Tokens, { secret }: Device): void {
+  setCookie(c, 'nearside_access', tokens.access, { ...COOKIE, maxAge: LIFETIME_SECONDS.access })
+  setCookie(c, 'nearside_refresh', tokens.refresh, { ...COOKIE, maxAge: LIFETIME_SECONDS.refresh })
+  setCookie(c, 'nearside_device', secret, { ...COOKIE, maxAge: DEVICE_SECONDS })
+}
+
+export function takeCookies(c: RouteContext): void {
+  for (const name of ['nearside_access', 'nearside_refresh']) deleteCookie(c, name, COOKIE)
+}
+
+/** SameSite does not keep out a sibling domain, or another port of the same host. */
+export function refuseCrossSite(c: RouteContext): void {
+  const site = c.req.header('sec-fetch-site')
+  const origin = c.req.header('origin')
+  const foreign = site
+    ? site !== 'same-origin' && site !== 'none'
+    : origin !== undefined && URL.parse(origin)?.host !== c.req.header('host')
+  if (foreign) throw new Refusal('forbidden', 'Requests from other sites are refused')
+}
+
+function operatorNamed(subject: string, role: 'admin' | 'viewer'): Operator {
+  const rights = everywhere(role === 'admin' ? Level.write : Level.read, {
+    admin: role === 'admin',
+  })
+  return {
+    role,
+    caller: {
+      id: subject,
+      subject,
+      chain: [],
+      rights,
+      expiresAt: Number.POSITIVE_INFINITY,
+      links: [],
+    },
+  }
+}
+
+/** By a signature, else a token, else a login. */
+export async function identify(
+  c: RouteContext,
+  operations: Operations,
+  body: Uint8Array,
+): Promise<Operator> {
+  const request = c.req.raw
+  if (request.headers.has('x-signature') || request.headers.has('x-client-id')) {
+    return operatorNamed(`client:${await operations.signedRequests.verify(request, body)}`, 'admin')
+  }
+  const token = bearerToken(request.headers)
+  const access = cookie(c, 'access')
+  if (token || !access) {
+    const caller = await admit(operations, token, () =>
+      clientAddress(c, operations.settings.access),
+    )
+    return { caller, role: caller.rights.admin ? 'admin' : null }
+  }
+  const { account, login } = await operations.logins.resume(access, deviceOf(c, operations))
+  return { ...operatorNamed(`operator:${account.name}`, account.role), login }
+}

@@ -1,0 +1,153 @@
+import { Counter, Gauge, Histogram, Registry } from 'prom-client'
+
+/** Databases after this many share the label below, which is not a valid name. */
+const LABELLED_DATABASES = 20
+const OTHERS = '_other'
+const SECONDS = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10]
+const SYNC_SECONDS = [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600]
+
+export interface ReplicaReading {
+  name: string
+  age: number | null
+  local: boolean
+  bytes: number
+  walBytes: number
+}
+
+/** What is counted elsewhere, and only read when the metrics are. */
+export interface Readings {
+  replicas: ReplicaReading[]
+  restarts: { reader: number; syncer: number }
+  notices: { sent: number; received: number }
+  cacheHits: number
+  redisUp: boolean | undefined
+}
+
+interface RequestSeries {
+  count: { inc(): void }
+  duration: { observe(seconds: number): void }
+}
+
+export class Metrics {
+  readonly #registry = new Registry()
+  readonly #labelled = new Set<string>()
+  readonly #series = new Map<string, RequestSeries>()
+  readonly #requests = this.#counter(
+    'requests_total',
+    'Requests, by where they ran and their status',
+    ['route', 'status'],
+  )
+  readonly #durations = this.#histogram(
+    'request_duration_seconds',
+    'Time to answer a request',
+    ['route'],
+    SECONDS,
+  )
+  readonly #syncs = this.#counter('syncs_total', 'Syncs that have ended', ['database'])
+  readonly #syncFailures = this.#counter('sync_failures_total', 'Syncs that have failed', [
+    'database',
+  ])
+  readonly #syncDurations = this.#histogram(
+    'sync_duration_seconds',
+    'Time that a good sync took',
+    [],
+    SYNC_SECONDS,
+  )
+  readonly #notices = this.#counter('notices_total', 'Notices through Redis', ['direction'])
+  readonly #restarts = this.#counter('child_restarts_total', 'Children that died or were killed', [
+    'role',
+  ])
+  readonly #cacheHits = this.#counter(
+    'cache_hits_total',
+    'Reads answered from the result cache',
+    [],
+  )
+  readonly #age = this.#gauge('replica_age_seconds', 'Time since the last good sync began', [
+    'database',
+  ])
+  readonly #local = this.#gauge('replica_ready', 'Whether reads are local', ['database'])
+  readonly #bytes = this.#gauge('replica_bytes', "Size of the replica's main file", ['database'])
+  readonly #walBytes = this.#gauge('wal_bytes', "Size of the replica's WAL", ['database'])
+  readonly #open = this.#gauge('open_databases', 'Databases whose replica is open', [])
+  readonly #redis = this.#gauge('redis_up', 'Whether Redis is connected, if it is configured', [])
+
+  get contentType(): string {
+    return this.#registry.contentType
+  }
+
+  noteRequest(route: string, status: number, ms: number): void {
+    const key = route + status
+    let series = this.#series.get(key)
+    if (!series) {
+      series = {
+        count: this.#requests.labels(route, String(status)),
+        duration: this.#durations.labels(route),
+      }
+      this.#series.set(key, series)
+    }
+    series.count.inc()
+    series.duration.observe(ms / 1000)
+  }
+
+  noteSync(name: string, succeeded: boolean, ms: number): void {
+    // A name that the origin lacks never syncs, and must not use up a label.
+    const database = succeeded || this.#labelled.has(name) ? this.labelFor(name) : OTHERS
+    this.#syncs.inc({ database })
+    this.#syncFailures.inc({ database }, Number(!succeeded))
+    if (succeeded) this.#syncDurations.observe(ms / 1000)
+  }
+
+  labelFor(name: string): string {
+    if (this.#labelled.size < LABELLED_DATABASES) this.#labelled.add(name)
+    return this.#labelled.has(name) ? name : OTHERS
+  }
+
+  render({ replicas, restarts, notices, cacheHits, redisUp }: Readings): Promise<string> {
+    for (const each of [
+      this.#notices,
+      this.#restarts,
+      this.#cacheHits,
+      this.#age,
+      this.#local,
+      this.#bytes,
+      this.#walBytes,
+    ])
+      each.reset()
+    for (const [direction, count] of Object.entries(notices))
+      this.#notices.inc({ direction }, count)
+    for (const [role, count] of Object.entries(restarts)) this.#restarts.inc({ role }, count)
+    this.#cacheHits.inc(cacheHits)
+    this.#open.set(replicas.length)
+    if (redisUp === undefined) this.#redis.remove()
+    else this.#redis.set(Number(redisUp))
+    const labelOf = ({ name }: ReplicaReading): string => (this.#labelled.has(name) ? name : OTHERS)
+    for (const [database, group] of Map.groupBy(replicas, labelOf)) {
+      const ages = group.flatMap(({ age }) => age ?? [])
+      if (ages.length > 0) this.#age.set({ database }, Math.max(...ages))
+      this.#local.set({ database }, Number(group.every(({ local }) => local)))
+      for (const { bytes, walBytes } of group) {
+        this.#bytes.inc({ database }, bytes)
+        this.#walBytes.inc({ database }, walBytes)
+      }
+    }
+    return this.#registry.metrics()
+  }
+
+  #counter(name: string, help: string, labelNames: string[]): Counter {
+    return new Counter({ name: `nearside_${name}`, help, labelNames, registers: [this.#registry] })
+  }
+
+  #gauge(name: string, help: string, labelNames: string[]): Gauge {
+    return new Gauge({ name: `nearside_${name}`, help, labelNames, registers: [this.#registry] })
+  }
+
+  #histogram(name: string, help: string, labelNames: string[], buckets: number[]): Histogram {
+    return new Histogram({
+      name: `nearside_${name}`,
+      help,
+      labelNames,
+      buckets,
+      registers: [this.#registry],
+    })
+  }
+}

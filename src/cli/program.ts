@@ -1,6 +1,7 @@
 import { Command, Option } from 'commander'
 import { VERSION } from '../version.ts'
-import { withTarget } from './target.ts'
+import { addMigrate, addSchema, addSeed } from './data-commands.ts'
+import { repeatable, withTarget } from './target.ts'
 
 const SETTINGS_HELP = `
 Settings come from the environment, or from a .env file in the working folder:
@@ -19,16 +20,15 @@ export function createProgram(): Command {
   const program = new Command('nearside')
     .description('An edge replica for Turso and libSQL. With no command, it serves.')
     .version(VERSION, '-v, --version')
+    // Leaves `migrate status -v` its own flag.
+    .enablePositionalOptions()
     .showHelpAfterError('Run nearside --help for usage.')
     .addHelpText('after', SETTINGS_HELP)
   program.command('serve').description('run a node').action(serve)
+  for (const add of [addMigrate, addSeed, addSchema]) add(program)
   addOperatorCommands(program)
   addTokenCommands(program)
   return program
-}
-
-function repeatable(value: string, earlier: string[] = []): string[] {
-  return [...earlier, value]
 }
 
 function addOperatorCommands(program: Command): void {

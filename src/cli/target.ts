@@ -1,4 +1,5 @@
 import type { Command } from 'commander'
+import { DATABASE_NAME, NAME_RULE, PLACEHOLDER } from '../config/databases.ts'
 import { loadEnvironment, tidy } from '../config/environment.ts'
 import { parseOriginUrl } from '../config/fields.ts'
 import { codeOf, messageOf, UsageError } from '../errors.ts'
@@ -22,29 +23,50 @@ export function withTarget(command: Command): Command {
     .option('--token <token>', 'its token')
 }
 
-function checked(url: string, token: string | undefined, source: string): Target {
+export function repeatable(value: string, earlier: string[] = []): string[] {
+  return [...earlier, value]
+}
+
+/** A database's name goes in the URL's placeholder if it has one, else in a node's path. */
+function checked(
+  given: string,
+  token: string | undefined,
+  source: string,
+  database?: string,
+): Target {
+  if (database !== undefined && !DATABASE_NAME.test(database))
+    throw new UsageError(`--database takes ${NAME_RULE}.`)
+  const isTemplate = given.includes(PLACEHOLDER)
+  if (isTemplate && !database)
+    throw new UsageError(`${source} has ${PLACEHOLDER} in it, so give --database.`)
   try {
-    const address = parseOriginUrl(url)
-    return { url: address.url, token: token ?? address.token }
+    const { url, token: inUrl } = parseOriginUrl(given.replaceAll(PLACEHOLDER, database ?? ''))
+    return { url: database && !isTemplate ? `${url}/db/${database}` : url, token: token ?? inUrl }
   } catch (error) {
     throw new UsageError(`${source} ${messageOf(error)}`)
   }
 }
 
 /** The flags, else `DATABASE_URL` and `DATABASE_TOKEN`, else the `TURSO_` pair. */
-export function databaseTarget(options: TargetOptions): Target {
-  const { url, token } = tidy({ ...options })
+export function databaseTarget(options: TargetOptions, database?: string): Target {
+  const { url, token } = tidy({ url: options.url, token: options.token })
   const env = loadEnvironment()
-  if (url) return checked(url, token ?? env.DATABASE_TOKEN, '--url')
+  if (url) return checked(url, token ?? env.DATABASE_TOKEN, '--url', database)
   // Grow pairs DATABASE_URL with TURSO_AUTH_TOKEN.
   if (env.DATABASE_URL)
     return checked(
       env.DATABASE_URL,
       token ?? env.DATABASE_TOKEN ?? env.TURSO_AUTH_TOKEN,
       'DATABASE_URL',
+      database,
     )
   if (env.TURSO_DATABASE_URL)
-    return checked(env.TURSO_DATABASE_URL, token ?? env.TURSO_AUTH_TOKEN, 'TURSO_DATABASE_URL')
+    return checked(
+      env.TURSO_DATABASE_URL,
+      token ?? env.TURSO_AUTH_TOKEN,
+      'TURSO_DATABASE_URL',
+      database,
+    )
   throw new UsageError('Give --url, or set DATABASE_URL or TURSO_DATABASE_URL.')
 }
 

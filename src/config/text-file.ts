@@ -1,4 +1,5 @@
-import { UsageError } from '../errors.ts'
+import { readdirSync, readFileSync } from 'node:fs'
+import { codeOf, messageOf, UsageError } from '../errors.ts'
 
 /**
  * The text of a file that a person saved: UTF-8, or UTF-16 with a byte-order mark, with line ends
@@ -21,4 +22,33 @@ export function decodeTextFile(
     throw new UsageError(`${path} holds NUL bytes, as unmarked UTF-16 does. Save it as UTF-8.`)
   }
   return lineEnds === 'kept' ? text : text.replace(/\r\n?/g, '\n')
+}
+
+export function readTextFile(path: string): string {
+  let bytes: Uint8Array
+  try {
+    bytes = readFileSync(path)
+  } catch (error) {
+    throw new UsageError(`Cannot read ${path}: ${messageOf(error)}`)
+  }
+  return decodeTextFile(bytes, path)
+}
+
+/** The files in a folder, without hidden ones such as the `._` twins that macOS leaves. */
+export function listFolder(folder: string): string[] {
+  try {
+    return readdirSync(folder).filter((name) => !name.startsWith('.'))
+  } catch (error) {
+    throw new UsageError(
+      codeOf(error) === 'ENOENT'
+        ? `The folder ${folder} does not exist.`
+        : `Cannot read ${folder}: ${messageOf(error)}`,
+    )
+  }
+}
+
+/** Both count from 1. */
+export function positionIn(text: string, offset: number): { line: number; column: number } {
+  const before = text.slice(0, offset)
+  return { line: before.split('\n').length, column: offset - before.lastIndexOf('\n') }
 }

@@ -1,4 +1,5 @@
 import { isComplete, splitStatements, textOf } from '../../sql/split.ts'
+import { print } from '../print.ts'
 import { ask, type Target } from '../target.ts'
 import { printable } from '../text-table.ts'
 import { ShellConnection } from './connection.ts'
@@ -12,10 +13,6 @@ const HELP = `.tables [PATTERN]     list tables and views
 .quit                 leave
 SQL runs when a line ends it with a semicolon. Ctrl-C drops the statement.
 `
-
-export function print(data: string | Uint8Array): Promise<unknown> {
-  return new Promise((resolve) => process.stdout.write(data, resolve))
-}
 
 /** Takes lines, and runs what they complete. A line that fails throws. */
 export class Interpreter {

@@ -1,0 +1,44 @@
+import { type Client, createClient } from '@libsql/client/http'
+import { codeOf, messageOf, UsageError } from '../errors.ts'
+import { databaseTarget, type TargetOptions } from './target.ts'
+
+const RETRY_MS = 500
+
+/**
+ * A stock client, once the database answers. What a command does follows from what it reads, so a
+ * node is told to read at the origin.
+ */
+export async function connect(
+  options: TargetOptions,
+  database?: string,
+  waitMs = 0,
+): Promise<Client> {
+  const { url, token } = databaseTarget(options, database)
+  const strongly = (request: Request): Promise<Response> => {
+    request.headers.set('x-nearside-consistency', 'strong')
+    return fetch(request)
+  }
+  const client = createClient({
+    url: `${url}/`,
+    authToken: token,
+    intMode: 'bigint',
+    fetch: strongly,
+  })
+  for (const deadline = performance.now() + waitMs; ; await Bun.sleep(RETRY_MS)) {
+    try {
+      await client.execute('SELECT 1')
+      return client
+    } catch (error) {
+      const { status = 503 } = (error as { cause?: { status?: number } }).cause ?? {}
+      const mayCome =
+        /^(ECONN|ENOTFOUND|ORIGIN_UNAVAILABLE|SERVER_ERROR)/.test(codeOf(error)) && status >= 500
+      if (!mayCome || performance.now() > deadline)
+        throw new UsageError(`Cannot use ${url}: ${messageOf(error)}`)
+    }
+  }
+}
+
+/** A database's refusal is the user's to mend, and needs no stack. */
+export function plainly(error: unknown): never {
+  throw error instanceof UsageError || !codeOf(error) ? error : new UsageError(messageOf(error))
+}

@@ -1,0 +1,30 @@
+import { readTextFile } from '../config/text-file.ts'
+import { UsageError } from '../errors.ts'
+import { readTables } from '../schema/tables.ts'
+import { zodSource } from '../schema/zod.ts'
+import { TRACKING_TABLE } from '../seed/seeder.ts'
+import { connect, plainly } from './connect.ts'
+import { migrationSettings } from './migrate.ts'
+import { print } from './print.ts'
+import type { TargetOptions } from './target.ts'
+
+export async function printZod(
+  options: TargetOptions & { database?: string; camelCase?: boolean; check?: string },
+): Promise<void> {
+  const client = await connect(options, options.database)
+  const tables = await readTables(client, [
+    migrationSettings().DATABASE_MIGRATIONS_TABLE,
+    TRACKING_TABLE,
+  ]).catch(plainly)
+  const source = zodSource(tables, options.camelCase === true)
+  if (options.check === undefined) return print(source)
+  const [expected = [], found = []] = [source, readTextFile(options.check)].map((text) =>
+    text.trimEnd().split('\n'),
+  )
+  const at = [...expected, undefined].findIndex((line, index) => line !== found[index])
+  if (at < 0) return print(`${options.check} matches the database\n`)
+  throw new UsageError(
+    `${options.check}:${at + 1} has drifted from the database. Write it again.\n` +
+      `  database: ${expected[at] ?? '(nothing)'}\n  file:     ${found[at] ?? '(nothing)'}`,
+  )
+}

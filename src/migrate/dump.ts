@@ -1,0 +1,7 @@
+import type { Client } from '@libsql/client/http'
+
+/** Every definition in the database, laid out as geni does it. It is for reading diffs. */
+export async function dumpSchema(client: Client): Promise<string> {
+  const { rows } = await client.execute('SELECT sql FROM sqlite_master WHERE sql IS NOT NULL')
+  return `\n--\n-- libSQL schema, written by nearside migrate\n--\n\n${rows.map((row) => `${row[0]};`).join('\n')}`
+}

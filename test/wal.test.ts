@@ -28,8 +28,15 @@ describe.each(ORIGINS)('in front of %s', (kind) => {
         await Bun.sleep(20)
       }
     })
-    for (let round = 0; round < 50; round++)
-      await run(origin, 'UPDATE t SET n = n + 1, body = randomblob(4000)')
+    const update = async (rounds) => {
+      for (let round = 0; round < rounds; round++)
+        await run(origin, 'UPDATE t SET n = n + 1, body = randomblob(4000)')
+    }
+    await update(35)
+    // The rest arrives as one backlog.
+    await caughtUp(node, origin, 100_000)
+    process.kill(node.process.pid, 'SIGSTOP')
+    await update(15).finally(() => process.kill(node.process.pid, 'SIGCONT'))
     await caughtUp(node, origin, 100_000)
     writing = false
     await Promise.all([stubborn, ...readers])

@@ -109,11 +109,14 @@ export class Attempt implements Passage {
     this.#parts.onFrames(commits)
   }
 
+  get isWalLarge(): boolean {
+    return this.#parts.store.files.size('-wal') >= WAL_BYTES
+  }
+
   async betweenTransactions(): Promise<void> {
+    if (!this.isWalLarge) return
     const { store, file, readers } = this.#parts
-    const size = store.files.size('-wal')
-    if (size < WAL_BYTES) return
-    const resume = await readers.clear(file, size > 4 * WAL_BYTES)
+    const resume = await readers.clear(file, store.files.size('-wal') > 4 * WAL_BYTES)
     if (!resume) return
     // A large checkpoint takes a while, and readers that come later hold it up at worst.
     const timer = setTimeout(resume, LONGEST_PAUSE_MS)

@@ -27,6 +27,8 @@ export interface Passage {
   identified(logId: string, runId: string): void
   /** Call before frames go to the addon, with the commits among them. */
   passing(commits: Commit[]): void
+  /** Whether the WAL is large enough that `betweenTransactions` would empty it. */
+  readonly isWalLarge: boolean
   /** Call when the addon has no transaction open. The WAL may be emptied meanwhile. */
   betweenTransactions(): Promise<void>
   /** Keeps readers out until the addon's next request, so that its checkpoint succeeds. */

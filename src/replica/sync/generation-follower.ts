@@ -58,7 +58,14 @@ export class GenerationFollower implements Follower {
         if (!this.#midTransaction) commits.push(commitAt(generation, from + at / FRAME, frame))
       }
       this.#passage.passing(commits)
-      return new Response(pulled.frames)
+      const last = commits.at(-1)
+      if (!last || !this.#midTransaction || !this.#passage.isWalLarge) {
+        return new Response(pulled.frames)
+      }
+      // Far behind, batches seldom end on a commit, which is the only place to empty the WAL.
+      // The addon asks again for what is held back.
+      this.#midTransaction = false
+      return new Response(pulled.frames.subarray(0, (last.frame - from + 1) * FRAME))
     }
     // An empty database has been seen to report generation 0.
     if (Math.max(pulled.current, 1) < generation) throw new Diverged('its generation went down')

@@ -136,9 +136,14 @@ test(
       settings,
       expect.stringMatching(/PROXY_AUTH_TOKEN=\w{48}/),
     ])
-    await expect(
-      sh('scripts/deploy/install.sh README.md', ROOT, { DESTDIR: root }),
-    ).rejects.toThrow('does not run')
+    await Bun.write(join(root, 'text'), `touch "${root}/ran"`)
+    await Bun.write(join(root, 'empty'), '')
+    for (const wrong of [join(root, 'text'), join(root, 'empty'), Bun.which('true')]) {
+      await expect(
+        sh(`scripts/deploy/install.sh "${wrong}"`, ROOT, { DESTDIR: root }),
+      ).rejects.toThrow('is not a nearside binary')
+    }
+    expect(existsSync(join(root, 'ran'))).toBe(false)
     await expectToServe([join(root, 'usr/local/bin/nearside')])
     if (process.platform !== 'linux') return
     expect(ensureInstalled('systemd-analyze', 'systemd', '')).toBe(true)

@@ -8,10 +8,17 @@ root=${DESTDIR:-}
 here=$(cd "$(dirname "$0")" && pwd)
 [ -n "$root" ] || [ "$(id -u)" = 0 ] || { echo 'Run this as root.' >&2; exit 1; }
 
+file_kind() {
+  # The first bytes of an ELF or a 64-bit Mach-O file.
+  case $(od -An -N4 -tx1 "$1" | tr -d ' \n') in 7f454c46 | cffaedfe) echo program ;; esac
+}
+
 install -D -m 755 "$binary" "$root/usr/local/bin/nearside.new"
-"$root/usr/local/bin/nearside.new" --version >/dev/null 2>&1 || {
+# The shell would take a text file for a script, and run its lines as root.
+{ [ "$(file_kind "$binary")" = program ] &&
+  "$root/usr/local/bin/nearside.new" --version 2>/dev/null | grep -Eq '^[0-9]+\.[0-9]+\.[0-9]+'; } || {
   rm "$root/usr/local/bin/nearside.new"
-  echo "$binary does not run on this machine." >&2
+  echo "$binary is not a nearside binary that runs on this machine." >&2
   exit 1
 }
 mv "$root/usr/local/bin/nearside.new" "$root/usr/local/bin/nearside"

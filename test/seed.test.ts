@@ -2,6 +2,7 @@ import { expect, test } from 'bun:test'
 import { symlinkSync } from 'node:fs'
 import { join } from 'node:path'
 import { ROOT } from '../scripts/compile.ts'
+import { proportionalSize } from '../scripts/rig/node.ts'
 import { query, run } from './support/hrana.ts'
 import { project, SAVED_AS } from './support/project.ts'
 import { BINARY, clientOf, Rig, Running, until } from './support/rig.ts'
@@ -101,11 +102,18 @@ test('100,000 rows go in batches, in bounded memory, with progress', async () =>
     'seeders/big.ron': `{ users(100000): (name: "{i} {fake(USERNAME)}", more: "{i}${'x'.repeat(300)}") }`,
   })
   const child = Bun.spawn([BINARY, 'seed', 'run', 'big'], { cwd, env, stderr: 'pipe' })
-  expect([await child.exited, await child.stderr.text()]).toEqual([
+  // Its own `maxRSS` would count the memory of this process, from before the exec.
+  let largest = 0
+  const ended = () => {
+    largest = Math.max(largest, proportionalSize(child.pid) || 0)
+    return child.exitCode !== null
+  }
+  await until('the seeder to end', ended, 110_000)
+  expect([child.exitCode, await child.stderr.text()]).toEqual([
     0,
     expect.stringMatching(/big: [\d,]+ of 100,000/),
   ])
-  expect(child.resourceUsage().maxRSS).toBeLessThan(250e6)
+  if (process.platform === 'linux') expect(largest).toBeWithin(10e6, 200e6)
   expect(await rows(node, 'SELECT count(*) FROM users')).toEqual([[100_000]])
 }, 120_000)
 

@@ -6,7 +6,7 @@ import type { Log } from '../../observe/log.ts'
 import type { Outcome, ReplicaFile, Task } from '../messages.ts'
 import { taskText } from '../wire.ts'
 import { ReaderCursor } from './held-cursor.ts'
-import { type Answer, firstSql, QueryTimeout, type Read } from './read.ts'
+import { type Answer, firstSql, isUpkeep, QueryTimeout, type Read } from './read.ts'
 import { BATCH_SIZE, ReadQueue } from './read-queue.ts'
 import type { ReaderProcess } from './reader-process.ts'
 import { Readers } from './readers.ts'
@@ -73,7 +73,7 @@ export class ReaderPool {
     text: string = taskText(task),
     state = 0,
   ): Promise<Answer> {
-    const upkeep = task.kind === 'check' || task.kind === 'checkpoint'
+    const upkeep = isUpkeep(task)
     if (!upkeep && this.#queue.length >= this.#limits.queuedReads) {
       const message = `${this.#queue.length} reads are already waiting on this node`
       return Promise.reject(new NearsideError('TOO_MANY_READS', 429, message))
@@ -93,7 +93,8 @@ export class ReaderPool {
         resolve,
         reject,
       }
-      if (this.#slowSql.size > 0 && this.#slowSql.has(sql) && this.#runAside(read)) return
+      if (!upkeep && this.#slowSql.size > 0 && this.#slowSql.has(sql) && this.#runAside(read))
+        return
       this.#queue.add(read)
       if (this.#flushing) return
       // All the requests of one turn of the event loop travel in one message.
@@ -287,7 +288,7 @@ export class ReaderPool {
     this.#queue.putBack(inFlight.filter((other) => other !== read))
     reader.inFlight = inFlight.map((other) => (other === read ? read : undefined))
     if (now - watched.since > SLOW_MS) reader.hog = read
-    if (now - watched.since > DEMOTE_MS) {
+    if (now - watched.since > DEMOTE_MS && !isUpkeep(read.task)) {
       reader.demote()
       this.#slowSql.set(read.sql, true)
     }

@@ -51,3 +51,8 @@ export function firstSql(task: Task): string {
 function queryAmong(steps: { stmt: { sql: string } }[]): string {
   return steps.find(({ stmt }) => !/^begin/i.test(stmt.sql))?.stmt.sql ?? ''
 }
+
+/** A sync waits for these, so they have no time-out and keep their priority however long they take. */
+export function isUpkeep({ kind }: Task): boolean {
+  return kind === 'check' || kind === 'checkpoint'
+}

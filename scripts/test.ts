@@ -28,8 +28,10 @@ await compile(binary)
 const options = [`--timeout=${TEST_TIMEOUT_MS}`, '--reporter=junit', `--reporter-outfile=${report}`]
 // Most tests wait on other processes, so more files than cores can run at once.
 const parallel = `--parallel=${navigator.hardwareConcurrency + 3}`
+// The slowest files start first. `npm test -- --update-timings` measures them again.
+const order = `--timings=${join(ROOT, 'test', 'timings.json')}`
 const { exitCode } = Bun.spawnSync(
-  [process.execPath, 'test', parallel, ...options, ...process.argv.slice(2)],
+  [process.execPath, 'test', parallel, order, ...options, ...process.argv.slice(2)],
   {
     cwd: ROOT,
     env: { ...process.env, NEARSIDE_TEST_BINARY: binary },

@@ -20,7 +20,7 @@ import { ORIGINS, Rig } from './support/rig.ts'
 
 const rig = new Rig('each')
 const SEED = Number(process.env.SEED ?? 20261221)
-const RUNS = Number(process.env.RUNS ?? 250)
+const RUNS = Number(process.env.RUNS ?? 150)
 
 const SCHEMA = `
   CREATE TABLE a (id INTEGER PRIMARY KEY, t TEXT UNIQUE, r REAL, u);

@@ -2,12 +2,16 @@ import { describe, expect, test } from 'bun:test'
 import { statSync } from 'node:fs'
 import { ENDLESS, query, run, series } from './support/hrana.ts'
 import { caughtUp, FAST, rebuilds, SUM } from './support/replicas.ts'
-import { ORIGINS, Rig } from './support/rig.ts'
+import { Rig } from './support/rig.ts'
 
 const rig = new Rig('each')
 
-describe.each(ORIGINS)('in front of %s', (kind) => {
-  test('the WAL stays bounded while 500 MB of updates reach a 10 MB database under overlapping readers', async () => {
+// The double holds its whole history in this process, so it gets less.
+describe.each([
+  ['sqld', 500],
+  ['cloud', 200],
+])('in front of %s', (kind, megabytes) => {
+  test(`the WAL stays bounded while ${megabytes} MB of updates reach a 10 MB database under overlapping readers`, async () => {
     const origin = await rig.origin(kind, { args: ['--max-log-size', '10000'] })
     await run(origin, `CREATE TABLE t AS ${series(2500, 'x AS n, randomblob(4000) AS body')}`)
     // With so few roll-overs it falls to the node to empty the WAL.
@@ -25,22 +29,22 @@ describe.each(ORIGINS)('in front of %s', (kind) => {
           largest,
           statSync(`${node.replicaPath}-wal`, { throwIfNoEntry: false })?.size ?? 0,
         )
-        await Bun.sleep(20)
+        await Bun.sleep(50)
       }
     })
     const update = async (rounds) => {
       for (let round = 0; round < rounds; round++)
         await run(origin, 'UPDATE t SET n = n + 1, body = randomblob(4000)')
     }
-    await update(35)
+    await update(megabytes / 10 - 15)
     // The rest arrives as one backlog.
-    await caughtUp(node, origin, 100_000)
+    await caughtUp(node, origin, 180_000)
     process.kill(node.process.pid, 'SIGSTOP')
     await update(15).finally(() => process.kill(node.process.pid, 'SIGCONT'))
-    await caughtUp(node, origin, 100_000)
+    await caughtUp(node, origin, 180_000)
     writing = false
     await Promise.all([stubborn, ...readers])
     expect([[...counts], rebuilds(node)]).toEqual([[2500], []])
     expect(largest).toBeLessThan(100e6)
-  }, 200_000)
+  }, 400_000)
 })

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
+import { Sightings } from '../sightings.ts'
 import type { Outcome } from './messages.ts'
 
-const SIGHTINGS = 1024
 /** A result may take this share of the cache. */
 const LARGEST_SHARE = 1 / 32
 const ENTRY_OVERHEAD = 200
@@ -10,8 +10,7 @@ const ENTRY_OVERHEAD = 200
 export class ResultCache {
   hits = 0
   readonly #entries: LRUCache<string, Outcome> | undefined
-  /** Hashes of keys seen lately. Only a key that comes again is kept, so one-off reads evict nothing. */
-  readonly #sightings = new Uint32Array(SIGHTINGS)
+  readonly #sightings = new Sightings(3)
 
   constructor(bytes: number) {
     if (bytes === 0) return
@@ -34,8 +33,6 @@ export class ResultCache {
 
   offer(key: string, outcome: Outcome): void {
     if (!this.#entries || outcome.doubt || outcome.volatile || outcome.more) return
-    const hash = Bun.hash.xxHash32(key)
-    if (this.#sightings[hash % SIGHTINGS] === hash) this.#entries.set(key, outcome)
-    else this.#sightings[hash % SIGHTINGS] = hash
+    if (this.#sightings.admits(key)) this.#entries.set(key, outcome)
   }
 }

@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache'
+import { Sightings } from '../sightings.ts'
 import { shapeOf } from '../sql/shape.ts'
 import { textsOf } from '../stream/permission.ts'
 import type { Visit } from '../stream/visit.ts'
@@ -19,6 +20,7 @@ export interface StatementStat {
 /** Requests by the shape of their first statement that is not a BEGIN. */
 export class StatementStats {
   readonly #shapes = new LRUCache<string, string>({ max: SHAPES_KEPT })
+  readonly #sightings = new Sightings(2)
   readonly #stats = new LRUCache<string, StatementStat>({ max: SHAPES_KEPT })
 
   note({ planned, reason }: Visit, ms: number): void {
@@ -29,7 +31,7 @@ export class StatementStats {
     let shape = this.#shapes.get(sql)
     if (shape === undefined) {
       shape = shapeOf(sql.slice(0, LONGEST))
-      if (sql.length <= LONGEST) this.#shapes.set(sql, shape)
+      if (sql.length <= LONGEST && this.#sightings.admits(sql)) this.#shapes.set(sql, shape)
     }
     let stat = this.#stats.get(shape)
     if (!stat) {

@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache'
 import type { InlineStep, SqlRequest } from '../hrana/types.ts'
+import { Sightings } from '../sightings.ts'
 import { classify, mayWrite, opensTransaction, type Statement } from '../sql/classify.ts'
 import { Trait } from '../sql/traits.ts'
 
@@ -24,6 +25,7 @@ const classes = new LRUCache<string, readonly Statement[]>({
   maxEntrySize: 64 * 1024,
   sizeCalculation: (_, sql) => sql.length + 1,
 })
+const sightings = new Sightings(2)
 
 export function plan(requests: SqlRequest[]): Planned[] {
   let budget = MOST_CLASSIFIED
@@ -33,7 +35,7 @@ export function plan(requests: SqlRequest[]): Planned[] {
     budget -= sql.length
     if (budget < 0) return ANYTHING
     statements = classify(sql)
-    classes.set(sql, statements)
+    if (sightings.admits(sql)) classes.set(sql, statements)
     return statements
   }
   return requests.map((request) => {

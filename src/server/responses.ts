@@ -24,7 +24,8 @@ export function errorReply(error: unknown): Reply {
 
 /**
  * When an awaited response does not fit Bun's 16 KiB send buffer, Bun sends each piece of each
- * header on its own, which makes it six times slower. It does not do so for a stream.
+ * header on its own, which makes it six times slower. It does not do so for a stream, and
+ * a direct one takes the text without a copy.
  */
 const LARGEST_BUFFERED = 15 * 1024
 
@@ -36,9 +37,9 @@ export function toResponse(
   if (body === null || body instanceof ReadableStream || body.length <= LARGEST_BUFFERED) {
     return new Response(body, { status, headers })
   }
-  const start = (controller: ReadableStreamDefaultController): void => {
-    controller.enqueue(typeof body === 'string' ? Buffer.from(body) : body)
-    controller.close()
+  const pull = (controller: ReadableStreamDirectController): void => {
+    controller.write(body)
+    controller.end()
   }
-  return new Response(new ReadableStream({ start }), { status, headers })
+  return new Response(new ReadableStream({ type: 'direct', pull }), { status, headers })
 }

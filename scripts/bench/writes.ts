@@ -9,7 +9,7 @@ import type { Stage } from './stage.ts'
 import { checkedRead } from './wrk.ts'
 
 const LINK_MS = 50
-const ROUNDS = 3
+const ROUNDS = 5
 const WRITES = 12
 const TABLE = 'CREATE TABLE IF NOT EXISTS events (id INTEGER PRIMARY KEY, body TEXT)'
 const INSERT = "INSERT INTO events (body) VALUES ('an event') RETURNING id"

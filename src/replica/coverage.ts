@@ -4,6 +4,8 @@ import type { Schedule } from './schedule.ts'
 export const SYNC_WAIT_MS = 2000
 /** A sync is started this long behind a write, so that it reaches sqld just after the commit. */
 const BEHIND_MS = 3
+/** The most that a sync is held back for writers to catch it, as a share of the last one's time. */
+const MOST_PAUSE = 0.25
 /** A write that may still be on its way is looked for again after this long. */
 const SECOND_LOOK_MS = 2000
 
@@ -32,6 +34,8 @@ export class Coverage {
   /** The sync that must succeed before reads are local again, or 0. */
   #owed: number
   #holds = 0
+  /** Acknowledged writes that are waiting for a sync. */
+  #waiting = 0
 
   constructor(schedule: Schedule, ledger: Ledger, ack: 'replica' | 'origin', owed: boolean) {
     this.#schedule = schedule
@@ -48,8 +52,13 @@ export class Coverage {
     return this.#holds > 0
   }
 
-  synced(serial: number, frame: number | undefined): void {
+  synced(serial: number, frame: number | undefined, tookMs: number): void {
     this.frame = frame
+    // Writers that this sync lets go often write again at once. They would just miss a next one that
+    // started now, and wait for two. Each is given a millisecond to commit.
+    if (frame !== undefined && this.#waiting > 1) {
+      this.#schedule.pause(Math.min(BEHIND_MS + this.#waiting, tookMs * MOST_PAUSE))
+    }
     if (this.#owed === 0 || this.#owed > serial) return
     this.#owed = 0
     this.#ledger.record(this.isOwing)
@@ -69,6 +78,15 @@ export class Coverage {
    */
   async cover(ticket: Ticket, index: number | undefined): Promise<boolean> {
     clearTimeout(ticket.timer)
+    this.#waiting++
+    try {
+      return await this.#cover(ticket, index)
+    } finally {
+      this.#waiting--
+    }
+  }
+
+  async #cover(ticket: Ticket, index: number | undefined): Promise<boolean> {
     const schedule = this.#schedule
     const deadline = performance.now() + SYNC_WAIT_MS
     const waits = this.#waits && this.#ledger.state().usable

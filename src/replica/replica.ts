@@ -223,7 +223,7 @@ export class Replica {
       this.#behind = this.isMissing = false
       this.lastError = undefined
       this.bookmarks.applied(frame)
-      this.coverage.synced(serial, frame)
+      this.coverage.synced(serial, frame, Date.now() - began)
     } catch (error) {
       this.isMissing = error instanceof DatabaseMissing
       this.#behind = error instanceof SyncerError || this.isMissing

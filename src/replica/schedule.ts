@@ -31,6 +31,7 @@ export class Schedule {
   #wanted = false
   #timer: Timer | undefined
   #retryAt = 0
+  #pausedUntil = 0
   #hintedAt = Number.NEGATIVE_INFINITY
   #hintTimer: Timer | undefined
   #closed = false
@@ -48,8 +49,13 @@ export class Schedule {
   request(): number {
     const serial = this.started + 1
     this.#wanted = true
-    if (!this.#running && this.failures === 0) this.#start()
+    if (!this.#running && this.failures === 0) this.#startAfterPause()
     return serial
+  }
+
+  /** No sync that is asked for starts within this time. */
+  pause(ms: number): void {
+    this.#pausedUntil = performance.now() + ms
   }
 
   /** As `request`, but at most once in `debounceMs`. The last hint is never dropped. */
@@ -120,10 +126,16 @@ export class Schedule {
       // Spread out, so that a fleet does not meet a returning origin all at once.
       this.#startIn(Math.max(backoff, penalty) * (0.75 + Math.random() / 4))
     } else if (this.#wanted) {
-      this.#start()
+      this.#startAfterPause()
     } else {
       this.#startIn(began + this.#intervalMs - performance.now())
     }
+  }
+
+  #startAfterPause(): void {
+    const delay = this.#pausedUntil - performance.now()
+    if (delay > 0) this.#startIn(delay)
+    else this.#start()
   }
 
   #startIn(delayMs: number): void {

@@ -23,6 +23,10 @@ export function encodeJob(file: number, state: number, careful: boolean, task: s
   return `{"file":${file},"state":${state},"careful":${careful},"task":${task}}`
 }
 
+export function isJobOn(file: number, text: string | undefined): boolean {
+  return text?.startsWith(`{"file":${file},`) === true
+}
+
 export function decodeJob(text: string): Job {
   return JSON.parse(text)
 }

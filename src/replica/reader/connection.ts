@@ -15,6 +15,8 @@ import { Schema } from './schema.ts'
 const HEAP_BYTES = 256 * 1024 * 1024
 /** For each replica. Those of one reader share twice as much. */
 const PAGE_CACHE_BYTES = 12 * 1024 * 1024
+/** What an open replica takes however little it is read: lookaside, its first pages, its schema. */
+const CONNECTION_BYTES = 160 * 1024
 const CACHE = { max: 256, maxSize: 1024 * 1024 }
 /** A statement keeps its last arguments, so one that got more than this is not cached. */
 const LARGE_ARGUMENTS = 64 * 1024
@@ -23,6 +25,7 @@ const LARGE_ARGUMENTS = 64 * 1024
 export class Connection {
   /** Statements prepared since this was last reset. Only the garbage collector frees them. */
   static prepared = 0
+  static #opened = 0
   readonly file: ReplicaFile
   /** See `Job.state`. */
   checkedState = 0
@@ -44,7 +47,9 @@ export class Connection {
     // Temporary files are not encrypted.
     engine.exec(`PRAGMA query_only = 1; PRAGMA temp_store = ${file.encryptionKey ? 2 : 1}`)
     engine.exec(`PRAGMA cache_size = -${PAGE_CACHE_BYTES / 1024}`)
-    engine.prepare(`PRAGMA soft_heap_limit = ${2 * PAGE_CACHE_BYTES}`).all()
+    // Over this limit no replica caches pages, so idle ones must not use it up.
+    const idleBytes = ++Connection.#opened * CONNECTION_BYTES
+    engine.prepare(`PRAGMA soft_heap_limit = ${2 * PAGE_CACHE_BYTES + idleBytes}`).all()
     engine.prepare(`PRAGMA hard_heap_limit = ${HEAP_BYTES}`).all()
     this.#engine = engine
     this.#own = {

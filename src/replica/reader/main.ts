@@ -1,7 +1,7 @@
 import { serveParent } from '../child.ts'
 import { HALTED, type Job, type Outcome, type ReplicaFile, type ToReader } from '../messages.ts'
 import { progressWriter } from '../progress-cell.ts'
-import { decodeJob, encodeOutcome } from '../wire.ts'
+import { decodeJob, encodeOutcome, isJobOn } from '../wire.ts'
 import { Connection } from './connection.ts'
 import { type Cursor, runCursor } from './cursor.ts'
 import { isDamage, NotLocal } from './failure.ts'
@@ -55,9 +55,9 @@ class Reader {
     let outcomes: Outcome[] = []
     let sliceBegan = performance.now()
     let jobBegan = sliceBegan
-    for (const job of jobs) {
+    for (const [at, job] of jobs.entries()) {
       this.#noteProgress(this.#jobsRun++)
-      const outcome = guarded(() => this.#run(decodeJob(job)))
+      const outcome = guarded(() => this.#run(decodeJob(job), jobs[at + 1]))
       this.#noteProgress(undefined)
       outcomes.push(outcome)
       const now = performance.now()
@@ -81,7 +81,7 @@ class Reader {
     process.send?.(halted ? [...encoded, HALTED] : encoded)
   }
 
-  #run({ file, task, state, careful }: Job): Outcome {
+  #run({ file, task, state, careful }: Job, next: string | undefined): Outcome {
     const connection = this.#connect(file)
     if (task.kind === 'check') return connection.isSound() ? {} : { doubt: 'damaged' }
     if (task.kind === 'checkpoint') {
@@ -89,7 +89,8 @@ class Reader {
       return {}
     }
     // A snapshot pays for itself over a batch on one replica, and not when each job has another.
-    const isSpread = this.#connections.size > 1 && !this.#inSnapshot.has(connection)
+    const isSpread =
+      this.#connections.size > 1 && !this.#inSnapshot.has(connection) && !isJobOn(file, next)
     const unchecked =
       isSpread && task.kind === 'requests' && state !== 0 && state === connection.checkedState
     if (!unchecked) {

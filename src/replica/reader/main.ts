@@ -20,12 +20,11 @@ class Reader {
   readonly #responseBytes: number
   readonly #files = new Map<number, ReplicaFile>()
   readonly #connections = new Map<number, Connection>()
-  readonly #inSnapshot = new Set<Connection>()
+  /** One at most, or a slow read of one replica would keep another's WAL from being emptied. */
+  #inSnapshot: Connection | undefined
   #jobsRun = 0
   #halted = false
   #cursor: Cursor | undefined
-  /** The connection that the cursor keeps in its snapshot. */
-  #held: Connection | undefined
 
   constructor(cellPath: string, responseBytes: number) {
     this.#noteProgress = progressWriter(cellPath)
@@ -74,29 +73,30 @@ class Reader {
   }
 
   #reply(outcomes: Outcome[], halted = false): void {
-    const holds = outcomes.at(-1)?.more
-    if (!holds) this.#cursor = undefined
-    this.#release(holds ? this.#held : undefined)
+    if (!outcomes.at(-1)?.more) {
+      this.#cursor = undefined
+      this.#release()
+    }
     const encoded = outcomes.map(encodeOutcome)
     process.send?.(halted ? [...encoded, HALTED] : encoded)
   }
 
   #run({ file, task, state, careful }: Job, next: string | undefined): Outcome {
     const connection = this.#connect(file)
+    if (connection !== this.#inSnapshot) this.#release()
     if (task.kind === 'check') return connection.isSound() ? {} : { doubt: 'damaged' }
     if (task.kind === 'checkpoint') {
       connection.checkpoint()
       return {}
     }
     // A snapshot pays for itself over a batch on one replica, and not when each job has another.
-    const isSpread =
-      this.#connections.size > 1 && !this.#inSnapshot.has(connection) && !isJobOn(file, next)
+    const isSpread = this.#connections.size > 1 && !this.#inSnapshot && !isJobOn(file, next)
     const unchecked =
       isSpread && task.kind === 'requests' && state !== 0 && state === connection.checkedState
     if (!unchecked) {
       connection.snapshot()
       connection.checkedState = state
-      this.#inSnapshot.add(connection)
+      this.#inSnapshot = connection
     }
     const session = new Session(connection, careful)
     if (task.kind === 'requests') {
@@ -104,7 +104,6 @@ class Reader {
       if (unchecked) outcome.unchecked = true
       return outcome
     }
-    this.#held = connection
     this.#cursor = runCursor(session, task.steps)
     return this.#cursor.next().value
   }
@@ -118,12 +117,9 @@ class Reader {
     return connection
   }
 
-  #release(except: Connection | undefined): void {
-    for (const connection of this.#inSnapshot) {
-      if (connection === except) continue
-      connection.release()
-      this.#inSnapshot.delete(connection)
-    }
+  #release(): void {
+    this.#inSnapshot?.release()
+    this.#inSnapshot = undefined
   }
 }
 

@@ -35,7 +35,7 @@ export async function* many(stage: Stage): AsyncGenerator<Figure> {
     bytes = Math.max(bytes, node.memory())
   }
   const single = await stage.node(cloud, env)
-  const rates = await interleaved(5, {
+  const rates = await interleaved(15, {
     single: async () => (await measure(single, { work, seconds: 2 })).rate,
     many: async () =>
       (

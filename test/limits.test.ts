@@ -73,6 +73,13 @@ describe('past a limit the refusal is clear', () => {
     expect((await query(node, series(10_000, 'changes()'))).code).toBe('RESPONSE_TOO_LARGE')
   })
 
+  test('a response is measured in bytes, not in characters', async () => {
+    const repeated = (letter) =>
+      query(node, `SELECT replace(hex(zeroblob(20000)), '0', '${letter}')`)
+    expect((await repeated('e')).value).toHaveLength(40_000)
+    expect((await repeated('語')).code).toBe('RESPONSE_TOO_LARGE')
+  })
+
   test('steps, and nesting of conditions', async () => {
     const steps = (count) => batch(...Array(count).fill('SELECT 1'))
     const codeFor = async (request) => (await pipeline(node, [request])).code

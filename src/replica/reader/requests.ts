@@ -8,7 +8,7 @@ import { Misfit } from './templates.ts'
 
 class TooLarge extends Error {}
 
-/** Answers the requests of one pipeline, in at most `budget` characters of JSON. */
+/** Answers the requests of one pipeline, in at most `budget` bytes of JSON. */
 export class RequestRunner {
   readonly #session: Session
   #budget: number
@@ -98,7 +98,7 @@ export class RequestRunner {
   }
 
   #spend(json: string): string {
-    this.#budget -= json.length
+    this.#budget -= Buffer.byteLength(json)
     if (this.#budget < 0) throw new TooLarge()
     return json
   }

@@ -30,6 +30,10 @@ export function codeOf(error: unknown): string {
   return typeof code === 'string' ? code : ''
 }
 
+export function statusOf(error: unknown): number {
+  return error instanceof NearsideError ? error.status : 500
+}
+
 /** An error as a caller may see it. The text of an unexpected one stays in the log. */
 export function toHranaError(error: unknown): { message: string; code: string } {
   if (error instanceof NearsideError) return { message: error.message, code: error.code }

@@ -30,6 +30,11 @@ export interface Caller {
   readonly links: readonly string[]
 }
 
+/** A caller that acts for itself and does not expire. */
+export function permanent(name: string, rights: Rights, links: string[]): Caller {
+  return { id: name, subject: name, chain: [], rights, expiresAt: Number.POSITIVE_INFINITY, links }
+}
+
 export function everywhere(all: Level, more: Partial<Rights> = {}): Rights {
   return { all, named: new Map(), admin: false, attach: false, ...more }
 }

@@ -1,7 +1,15 @@
 import { createHmac, timingSafeEqual } from 'node:crypto'
 import { LRUCache } from 'lru-cache'
 import type { AccessSettings } from '../config/access.ts'
-import { type Caller, everywhere, invalidToken, Level, Refusal, type Rights } from './caller.ts'
+import {
+  type Caller,
+  everywhere,
+  invalidToken,
+  Level,
+  permanent,
+  Refusal,
+  type Rights,
+} from './caller.ts'
 import { Delegation, isDelegated } from './delegation.ts'
 import type { JwtVerifier } from './jwt.ts'
 import type { Revocations } from './revocations.ts'
@@ -15,10 +23,6 @@ const STATIC_RIGHTS: Record<keyof AccessSettings['tokens'], Rights> = {
   write: everywhere(Level.write, { attach: true }),
   read: everywhere(Level.read),
   admin: everywhere(Level.write, { attach: true, admin: true }),
-}
-
-function permanent(name: string, rights: Rights, links: string[]): Caller {
-  return { id: name, subject: name, chain: [], rights, expiresAt: Number.POSITIVE_INFINITY, links }
 }
 
 const ANONYMOUS = permanent('anonymous', STATIC_RIGHTS.write, [])

@@ -1,6 +1,7 @@
-import { appendFileSync, readFileSync, renameSync, writeFileSync } from 'node:fs'
+import { appendFileSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { z } from 'zod'
+import { parseStored, replaceFile } from '../config/stored.ts'
 import { codeOf, messageOf, UsageError } from '../errors.ts'
 import type { RedisLink } from '../notices/redis-link.ts'
 import type { Log } from '../observe/log.ts'
@@ -44,10 +45,7 @@ export class Revocations {
     }
     const compacted = Array.from(this.#entries, ([id, until]) => line(id, until)).join('')
     if (compacted === text) return
-    this.#write(() => {
-      writeFileSync(`${this.#path}.new`, compacted, { mode: 0o600, flush: true })
-      renameSync(`${this.#path}.new`, this.#path)
-    })
+    this.#write(() => replaceFile(this.#path, compacted))
   }
 
   includesAny(ids: readonly string[]): boolean {
@@ -68,12 +66,9 @@ export class Revocations {
     const merged = Promise.withResolvers<void>()
     const merge = (): void => void this.#merge().then(merged.resolve, () => {})
     const onMessage = (message: string): void => {
-      try {
-        const { id, until } = entry.parse(JSON.parse(message))
-        this.#keep(id, until)
-      } catch {
-        merge()
-      }
+      const revoked = parseStored(entry, message)
+      if (revoked) this.#keep(revoked.id, revoked.until)
+      else merge()
     }
     link.subscribe(key, onMessage, merge)
     link.commands.on('ready', merge)

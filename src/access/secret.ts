@@ -1,8 +1,9 @@
 import { createHmac, randomBytes } from 'node:crypto'
-import { readFileSync, writeFileSync } from 'node:fs'
+import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { z } from 'zod'
 import type { Settings } from '../config/settings.ts'
+import { readStored } from '../config/stored.ts'
 import type { JwtVerifier } from './jwt.ts'
 
 const secretFile = z.object({ version: z.literal(1), secret: z.string().min(32) })
@@ -22,15 +23,13 @@ export async function nodeSecret(
     return createHmac('sha256', token).update('nearside secret 1').digest('base64url')
   }
   const path = join(folder, 'nearside-secret.json')
+  const kept = readStored(secretFile, path)
+  if (kept) return kept.secret
+  const made = randomBytes(32).toString('base64url')
   try {
-    return secretFile.parse(JSON.parse(readFileSync(path, 'utf8'))).secret
+    writeFileSync(path, `${JSON.stringify({ version: 1, secret: made })}\n`, { mode: 0o600 })
   } catch {
-    const made = randomBytes(32).toString('base64url')
-    try {
-      writeFileSync(path, `${JSON.stringify({ version: 1, secret: made })}\n`, { mode: 0o600 })
-    } catch {
-      // It then lasts as long as the process.
-    }
-    return made
+    // It then lasts as long as the process.
   }
+  return made
 }

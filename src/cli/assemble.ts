@@ -93,10 +93,10 @@ export async function assemble(
   const fleet = new Fleet(
     link,
     () => heartbeatOf(nodeId, settings.region, databases, traffic),
-    (name) =>
-      databases.open
-        .find((each) => each.name === name && each.origin.isUp)
-        ?.replica.rebuild('an operator asked for it'),
+    (name) => {
+      const database = databases.ifOpen(name)
+      if (database?.origin.isUp) database.replica.rebuild('an operator asked for it')
+    },
   )
   stack.defer(() => fleet.leave())
   if (link && settings.redis) {

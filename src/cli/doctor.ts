@@ -13,6 +13,7 @@ import { ReplicaFiles } from '../replica/store/files.ts'
 import { probeProtocol } from '../replica/sync/probe.ts'
 import { CANNOT_ENCRYPT } from '../replica/sync/synchronizer.ts'
 import { ownStatement } from '../stream/trip.ts'
+import { noAnswer } from './target.ts'
 
 const PATIENCE_MS = 5000
 const megabytes = (bytes: number): string => `${Math.ceil(bytes / 1e6).toLocaleString('en-US')} MB`
@@ -46,7 +47,7 @@ async function checkOrigin(
     async () => {
       const began = performance.now()
       await origin.fetch('/health', { signal: AbortSignal.timeout(PATIENCE_MS) }).catch((error) => {
-        throw new Error(`${origin.url} does not answer (${codeOf(error) || messageOf(error)})`)
+        throw noAnswer(origin.url, error)
       })
       return `${origin.url} answers in ${Math.round(performance.now() - began)} ms`
     },

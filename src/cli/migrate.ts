@@ -37,8 +37,11 @@ interface Job {
   say(line: string): void
 }
 
+let checked: z.output<typeof variables> | undefined
+
 export function migrationSettings(): z.output<typeof variables> {
-  return checkVariables(variables, loadEnvironment())
+  checked ??= checkVariables(variables, loadEnvironment())
+  return checked
 }
 
 function migrations(): Migration[] {

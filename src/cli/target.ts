@@ -78,6 +78,10 @@ export function nodeTarget(options: TargetOptions): Target {
   return checked(`http://127.0.0.1:${env.PORT ?? 3000}`, options.token ?? own, 'PORT')
 }
 
+export function noAnswer(url: string, error: unknown): UsageError {
+  return new UsageError(`${url} does not answer (${codeOf(error) || messageOf(error)})`)
+}
+
 /** Gives the response only if it is a success. */
 export async function ask(
   { url, token }: Target,
@@ -93,7 +97,7 @@ export async function ask(
       ...init,
     })
   } catch (error) {
-    throw new UsageError(`${url} does not answer (${codeOf(error) || messageOf(error)})`)
+    throw noAnswer(url, error)
   }
   if (response.ok) return response
   const body = (await response.json().catch(() => ({}))) as { message?: string; error?: string }

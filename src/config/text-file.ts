@@ -47,6 +47,14 @@ export function listFolder(folder: string): string[] {
   }
 }
 
+/** `<number>_<name>` for a new file. It sorts last, also when two are made in a second or numbers are dates. */
+export function nextFileStem(name: string, last = 0n): string {
+  if (!/^[^\p{Cc}/\\:*?"<>|]+$/u.test(name))
+    throw new UsageError("That cannot be part of a file's name.")
+  const now = BigInt(Math.floor(Date.now() / 1000))
+  return `${last >= now ? last + 1n : now}_${name}`
+}
+
 /** Both count from 1. */
 export function positionIn(text: string, offset: number): { line: number; column: number } {
   const before = text.slice(0, offset)

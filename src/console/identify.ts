@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import { deleteCookie, getCookie, setCookie } from 'hono/cookie'
-import { type Caller, everywhere, Level, Refusal } from '../access/caller.ts'
+import { type Caller, everywhere, Level, permanent, Refusal } from '../access/caller.ts'
 import { type Device, LIFETIME_SECONDS, type Tokens } from '../operator/logins.ts'
 import { clientAddress, networkOf } from '../server/address.ts'
 import { admit, bearerToken } from '../server/admission.ts'
@@ -55,17 +55,7 @@ function operatorNamed(subject: string, role: 'admin' | 'viewer'): Operator {
   const rights = everywhere(role === 'admin' ? Level.write : Level.read, {
     admin: role === 'admin',
   })
-  return {
-    role,
-    caller: {
-      id: subject,
-      subject,
-      chain: [],
-      rights,
-      expiresAt: Number.POSITIVE_INFINITY,
-      links: [],
-    },
-  }
+  return { role, caller: permanent(subject, rights, []) }
 }
 
 /** By a signature, else a token, else a login. */

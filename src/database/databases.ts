@@ -44,13 +44,17 @@ export class Databases {
     return this.#shelf?.names.filter((name) => !this.#open.has(name)) ?? []
   }
 
+  ifOpen(name: string): Database | undefined {
+    return name === this.main?.name ? this.main : this.#open.get(name)
+  }
+
   knows(name: string): boolean {
     return name === this.main?.name || this.#addressOf(name) !== undefined
   }
 
   /** Opens it if need be. The name has been checked. Call `release` on it afterwards. */
   acquire(name: string): Database | Promise<Database> {
-    const database = name === this.main?.name ? this.main : this.#open.get(name)
+    const database = this.ifOpen(name)
     if (database) return database.hold()
     const closing = this.#closing.get(name)
     if (closing) return closing.then(() => this.acquire(name))
@@ -65,7 +69,7 @@ export class Databases {
   /** Another node says that a database has changed. With no name, any may have. */
   notice(name: string | undefined): void {
     if (name === undefined) for (const database of this.open) database.notice()
-    else (name === this.main?.name ? this.main : this.#open.get(name))?.notice()
+    else this.ifOpen(name)?.notice()
   }
 
   async close(): Promise<void> {

@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, rmSync, statfsSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { DATABASE_NAME } from '../config/databases.ts'
-import { removeStrayDownloads } from '../replica/store/files.ts'
+import { ReplicaFiles, removeStrayDownloads } from '../replica/store/files.ts'
 
 /** Without a budget, replicas may fill this much of their volume. */
 const USUAL_SHARE = 0.75
@@ -19,7 +19,8 @@ export class Shelf {
     const { blocks, bsize } = statfsSync(dataFolder)
     this.#budget = budget ?? blocks * bsize * USUAL_SHARE
     const syncedAt = (name: string): number =>
-      statSync(`${this.pathOf(name)}-nearside.json`, { throwIfNoEntry: false })?.mtimeMs ?? 0
+      statSync(new ReplicaFiles(this.pathOf(name)).manifestPath, { throwIfNoEntry: false })
+        ?.mtimeMs ?? 0
     // A folder without a manifest is not Nearside's to count or delete.
     const found = (existsSync(this.#root) ? readdirSync(this.#root) : [])
       .filter((name) => DATABASE_NAME.test(name))
@@ -46,9 +47,8 @@ export class Shelf {
 
   /** Notes a database's size, and makes it the most recently used. */
   measure(name: string): void {
-    const sizeOf = (suffix: string): number =>
-      statSync(this.pathOf(name) + suffix, { throwIfNoEntry: false })?.size ?? 0
-    const size = sizeOf('') + sizeOf('-wal') + sizeOf('-shm')
+    const files = new ReplicaFiles(this.pathOf(name))
+    const size = files.size('') + files.size('-wal') + files.size('-shm')
     this.forget(name)
     if (size > 0) this.#sizes.set(name, size)
     this.bytes += size

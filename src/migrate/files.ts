@@ -1,6 +1,6 @@
 import { existsSync, mkdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { listFolder } from '../config/text-file.ts'
+import { listFolder, nextFileStem } from '../config/text-file.ts'
 import { UsageError } from '../errors.ts'
 
 export interface Migration {
@@ -43,16 +43,11 @@ export function findMigrations(folder: string, schemaFile: string): Migration[] 
 
 /** Writes an empty pair, and gives their paths. */
 export function createMigration(folder: string, schemaFile: string, title: string): string[] {
-  const name = title.trim().toLowerCase().replaceAll(' ', '_')
-  if (!/^[^\p{Cc}/\\:*?"<>|]+$/u.test(name))
-    throw new UsageError("That cannot be part of a file's name.")
   const last = existsSync(folder) ? findMigrations(folder, schemaFile).at(-1)?.id : undefined
-  const now = BigInt(Math.floor(Date.now() / 1000))
-  // It must come last, also when two are made in a second or the numbers are dates.
-  const id = last !== undefined && BigInt(last) >= now ? BigInt(last) + 1n : now
+  const stem = nextFileStem(title.trim().toLowerCase().replaceAll(' ', '_'), BigInt(last ?? 0))
   mkdirSync(folder, { recursive: true })
   return ['up', 'down'].map((direction) => {
-    const path = join(folder, `${id}_${name}.${direction}.sql`)
+    const path = join(folder, `${stem}.${direction}.sql`)
     writeFileSync(path, `-- The SQL that takes this migration ${direction}\n`, { flag: 'wx' })
     return path
   })

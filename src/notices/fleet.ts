@@ -1,4 +1,5 @@
 import { z } from 'zod'
+import { parseStored } from '../config/stored.ts'
 import type { RedisLink } from './redis-link.ts'
 
 const BEAT_MS = 3000
@@ -26,14 +27,6 @@ const order = z.object({ v: z.literal(1), node: z.string(), rebuild: z.string() 
 export type Heartbeat = z.output<typeof heartbeat>
 export type Member = Heartbeat & { silent: boolean }
 
-function parse<T>(schema: z.ZodType<T>, text: string): T | undefined {
-  try {
-    return schema.safeParse(JSON.parse(text)).data
-  } catch {
-    return undefined
-  }
-}
-
 /** The nodes that share a Redis channel. Without Redis it is this node alone. */
 export class Fleet {
   readonly #link: RedisLink | undefined
@@ -53,7 +46,7 @@ export class Fleet {
       link.commands.hset(link.key('nodes'), status.id, JSON.stringify(status)).catch(() => {})
     }
     const onOrder = (message: string): void => {
-      const parsed = parse(order, message)
+      const parsed = parseStored(order, message)
       if (parsed?.node === own().id) onRebuild(parsed.rebuild)
     }
     link.subscribe(link.key('orders'), onOrder, beat)
@@ -67,7 +60,7 @@ export class Fleet {
     const stored = (await link?.commands.hgetall(link.key('nodes')).catch(() => undefined)) ?? {}
     const others: Member[] = []
     for (const [id, text] of Object.entries(stored)) {
-      const beat = parse(heartbeat, text)
+      const beat = parseStored(heartbeat, text)
       if (!beat || id === own.id) continue
       if (own.at - beat.at > FORGOTTEN_MS)
         link?.commands.hdel(link.key('nodes'), id).catch(() => {})

@@ -1,19 +1,12 @@
 import { randomBytes } from 'node:crypto'
-import { readFileSync, writeFileSync } from 'node:fs'
+import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { z } from 'zod'
 import type { Account } from '../config/operators.ts'
+import { parseStored, readStored } from '../config/stored.ts'
 import type { RedisLink } from '../notices/redis-link.ts'
 
 const stored = z.object({ version: z.literal(1), hash: z.string() })
-
-function hashIn(read: () => string): string | undefined {
-  try {
-    return stored.parse(JSON.parse(read())).hash
-  } catch {
-    return undefined
-  }
-}
 
 /**
  * The admin of a node that has no accounts set. Nodes that share a Redis share the first one made.
@@ -24,7 +17,7 @@ export async function firstAdmin(
   link: RedisLink | undefined,
 ): Promise<{ account: Account; password?: string }> {
   const path = join(folder, 'nearside-admin.json')
-  const kept = hashIn(() => readFileSync(path, 'utf8'))
+  const kept = readStored(stored, path)?.hash
   const password = randomBytes(15).toString('base64url')
   // The password is random, so its hash need not be slow.
   const own = kept ?? (await Bun.password.hash(password, { algorithm: 'bcrypt', cost: 4 }))
@@ -33,7 +26,7 @@ export async function firstAdmin(
     .setnx(link.key('admin'), text(own))
     .then(() => link.commands.get(link.key('admin')))
     .catch(() => null)
-  const hash = hashIn(() => fleets ?? '') ?? own
+  const hash = parseStored(stored, fleets ?? '')?.hash ?? own
   try {
     if (hash !== kept) writeFileSync(path, text(hash), { mode: 0o600 })
   } catch {

@@ -1,7 +1,7 @@
-import { readFileSync, renameSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { LRUCache } from 'lru-cache'
 import { z } from 'zod'
+import { readStored, replaceFile } from '../config/stored.ts'
 import { NearsideError } from '../errors.ts'
 import type { RedisLink } from '../notices/redis-link.ts'
 
@@ -47,12 +47,8 @@ export class FolderStore implements OperatorStore {
 
   constructor(folder: string) {
     this.#path = join(folder, 'nearside-logins.json')
-    try {
-      for (const each of file.parse(JSON.parse(readFileSync(this.#path, 'utf8'))).logins)
-        this.#logins.set(each.id, each)
-    } catch {
-      // Operators log in again.
-    }
+    // If it cannot be read, operators log in again.
+    for (const each of readStored(file, this.#path)?.logins ?? []) this.#logins.set(each.id, each)
   }
 
   async logins(): Promise<Login[]> {
@@ -86,12 +82,7 @@ export class FolderStore implements OperatorStore {
   }
 
   #save(): void {
-    writeFileSync(
-      `${this.#path}.new`,
-      JSON.stringify({ version: 1, logins: [...this.#logins.values()] }),
-      { mode: 0o600, flush: true },
-    )
-    renameSync(`${this.#path}.new`, this.#path)
+    replaceFile(this.#path, JSON.stringify({ version: 1, logins: [...this.#logins.values()] }))
   }
 }
 

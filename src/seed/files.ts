@@ -1,6 +1,6 @@
-import { mkdirSync, writeFileSync } from 'node:fs'
+import { existsSync, mkdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { listFolder } from '../config/text-file.ts'
+import { listFolder, nextFileStem } from '../config/text-file.ts'
 import { UsageError } from '../errors.ts'
 
 export interface SeederFile {
@@ -47,12 +47,10 @@ export function seederNamed(seeders: SeederFile[], given: string): SeederFile {
 }
 
 export function createSeeder(folder: string, name: string): string {
-  if (!/^[^\p{Cc}/\\:*?"<>|]+$/u.test(name))
-    throw new UsageError("That cannot be part of a file's name.")
+  const earlier = existsSync(folder) ? findSeeders(folder) : []
+  const stem = nextFileStem(name, earlier.findLast(({ timestamp }) => timestamp)?.timestamp)
+  const path = join(folder, `${stem}.ron`)
   mkdirSync(folder, { recursive: true })
-  const last = findSeeders(folder).findLast(({ timestamp }) => timestamp)?.timestamp ?? 0n
-  const now = BigInt(Math.floor(Date.now() / 1000))
-  const path = join(folder, `${last >= now ? last + 1n : now}_${name}.ron`)
   writeFileSync(path, EMPTY, { flag: 'wx' })
   return path
 }

@@ -24,6 +24,20 @@ const PLAIN: Record<string, TemplateFunction> = {
       .join(' '),
 }
 
+function calculate(operation: string, a: bigint, b: bigint): bigint
+function calculate(operation: string, a: number, b: number): number
+function calculate(
+  operation: string,
+  first: bigint | number,
+  second: bigint | number,
+): bigint | number {
+  // The operators are the same for both kinds, but TypeScript takes only one at a time.
+  const [a, b] = [first, second] as [number, number]
+  if (operation === 'add') return a + b
+  if (operation === 'sub') return a - b
+  return operation === 'mul' ? a * b : a / b
+}
+
 function integers(
   operation: string,
   type: string,
@@ -39,15 +53,7 @@ function integers(
   }
   const apply = (a: bigint, b: bigint): bigint => {
     if (operation === 'div' && b === 0n) throw new Error('division by zero')
-    return checked(
-      operation === 'add'
-        ? a + b
-        : operation === 'sub'
-          ? a - b
-          : operation === 'mul'
-            ? a * b
-            : a / b,
-    )
+    return checked(calculate(operation, a, b))
   }
   return (args) => (args.length > 0 ? String(args.map(parse).reduce(apply)) : '0')
 }
@@ -58,16 +64,7 @@ function floats(operation: string, round: (value: number) => number): TemplateFu
       throw new Error(`${JSON.stringify(text)} is not a number`)
     return round(Number(text))
   }
-  const apply = (a: number, b: number): number =>
-    round(
-      operation === 'add'
-        ? a + b
-        : operation === 'sub'
-          ? a - b
-          : operation === 'mul'
-            ? a * b
-            : a / b,
-    )
+  const apply = (a: number, b: number): number => round(calculate(operation, a, b))
   return (args) => {
     const result = args.length > 0 ? args.map(parse).reduce(apply) : 0
     if (!Number.isFinite(result)) throw new Error('the result is not a finite number')

@@ -3,14 +3,14 @@ import { type Caller, Refusal } from '../access/caller.ts'
 import { OAuthError } from '../access/delegation.ts'
 import { isStatic } from '../access/gate.ts'
 import { fingerprint } from '../access/jwt.ts'
-import { toHranaError } from '../errors.ts'
+import { statusOf, toHranaError } from '../errors.ts'
 import { clientAddress } from './address.ts'
 import { admit, bearerToken } from './admission.ts'
 import { readBody } from './body.ts'
 import { corsHeaders } from './cors.ts'
 import type { Parts, RouteContext } from './parts.ts'
 import { type Handled, record, whoIs } from './record.ts'
-import { errorReply, jsonReply, toResponse } from './responses.ts'
+import { jsonReply, toResponse } from './responses.ts'
 
 /** Token exchange (RFC 8693) and revocation (RFC 7009). */
 
@@ -144,7 +144,7 @@ export function oauthRoute(
         message,
         code,
       }
-      return toResponse(jsonReply(body, errorReply(error).status), headers)
+      return toResponse(jsonReply(body, statusOf(error)), headers)
     } finally {
       record(parts, handled)
     }

@@ -1,5 +1,5 @@
 import { type Caller, Refusal } from '../access/caller.ts'
-import { NearsideError, toHranaError } from '../errors.ts'
+import { NearsideError, statusOf, toHranaError } from '../errors.ts'
 import type { AuditEntry } from '../observe/audit.ts'
 import type { Visit } from '../stream/visit.ts'
 import type { Parts } from './parts.ts'
@@ -38,8 +38,7 @@ export function record(
   answered = 200,
 ): void {
   const { path, visit, error, database } = handled
-  const status =
-    error === undefined ? answered : error instanceof NearsideError ? error.status : 500
+  const status = error === undefined ? answered : statusOf(error)
   if (error !== undefined && !(error instanceof NearsideError))
     log.error({ err: error }, 'A request failed unexpectedly')
   if (error instanceof Refusal) {

@@ -1,4 +1,4 @@
-import { NearsideError, toHranaError } from '../errors.ts'
+import { statusOf, toHranaError } from '../errors.ts'
 
 /** Clients read an error's body only if its type is exactly this, with no charset. */
 export const JSON_TYPE = 'application/json'
@@ -17,7 +17,7 @@ export function jsonReply(value: unknown, status = 200): Reply {
 /** `@libsql/client` shows `message`. Clients written against sqld look for `error`. */
 export function errorReply(error: unknown): Reply {
   const { message, code } = toHranaError(error)
-  const status = error instanceof NearsideError ? error.status : 500
+  const status = statusOf(error)
   const reply = jsonReply({ error: message, message, code }, status)
   return status === 429 ? { ...reply, headers: { 'retry-after': '1' } } : reply
 }

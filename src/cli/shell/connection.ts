@@ -1,7 +1,7 @@
 import { codeOf, messageOf } from '../../errors.ts'
 import type { StmtResult } from '../../hrana/types.ts'
 import type { OriginResult } from '../../origin/pipeline.ts'
-import type { Target } from '../target.ts'
+import { noAnswer, type Target } from '../target.ts'
 
 /** The origin drops a stream after 10 s of silence, and people think for longer. */
 const KEEP_ALIVE_MS = 4000
@@ -101,7 +101,7 @@ export class ShellConnection {
       body,
       signal,
     }).catch((error) => {
-      throw new Error(`${url} does not answer (${codeOf(error) || messageOf(error)})`)
+      throw noAnswer(url, error)
     })
     const text = await response.text()
     const reply = text.startsWith('{')

@@ -1,8 +1,9 @@
-import { readFileSync, writeFileSync } from 'node:fs'
+import { writeFileSync } from 'node:fs'
 import { homedir } from 'node:os'
 import { join } from 'node:path'
 import { createInterface } from 'node:readline'
 import { z } from 'zod'
+import { readStored } from '../../config/stored.ts'
 import { messageOf } from '../../errors.ts'
 import { printable } from '../text-table.ts'
 import type { Interpreter } from './interpreter.ts'
@@ -10,21 +11,13 @@ import type { Interpreter } from './interpreter.ts'
 const HISTORY_SIZE = 1000
 const historyFile = z.object({ version: z.literal(1), lines: z.array(z.string()) })
 
-function historyAt(path: string): string[] {
-  try {
-    return historyFile.parse(JSON.parse(readFileSync(path, 'utf8'))).lines
-  } catch {
-    return []
-  }
-}
-
 /** The shell at a terminal: prompts, history and Ctrl-C. */
 export async function converse(interpreter: Interpreter): Promise<void> {
   const path = join(homedir(), '.nearside_history.json')
   const terminal = createInterface({
     input: process.stdin,
     output: process.stdout,
-    history: historyAt(path),
+    history: readStored(historyFile, path)?.lines ?? [],
     historySize: HISTORY_SIZE,
   })
   let running: AbortController | undefined

@@ -35,7 +35,7 @@ export class ReplicaFiles {
     this.manifestPath = `${path}-nearside.json`
   }
 
-  size(suffix: '' | '-wal'): number {
+  size(suffix: '' | '-wal' | '-shm'): number {
     return statSync(this.path + suffix, { throwIfNoEntry: false })?.size ?? 0
   }
 

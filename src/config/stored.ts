@@ -1,0 +1,28 @@
+import { readFileSync, renameSync, writeFileSync } from 'node:fs'
+import type { z } from 'zod'
+
+/** JSON that Nearside keeps for itself, on disk or in Redis. */
+
+/** Undefined if the text is not JSON of that shape. */
+export function parseStored<T>(schema: z.ZodType<T>, text: string): T | undefined {
+  try {
+    return schema.safeParse(JSON.parse(text)).data
+  } catch {
+    return undefined
+  }
+}
+
+/** Undefined too if the file cannot be read. */
+export function readStored<T>(schema: z.ZodType<T>, path: string): T | undefined {
+  try {
+    return parseStored(schema, readFileSync(path, 'utf8'))
+  } catch {
+    return undefined
+  }
+}
+
+/** A crash leaves the old file or the new one. Only its owner may read it. */
+export function replaceFile(path: string, text: string): void {
+  writeFileSync(`${path}.new`, text, { mode: 0o600, flush: true })
+  renameSync(`${path}.new`, path)
+}

@@ -3,7 +3,7 @@ import { fillUsers, POINT, RANGE, type Work } from './dataset.ts'
 import { type Figure, megabytes, ms, perSecond, share, times } from './figures.ts'
 import { interleaved } from './rounds.ts'
 import type { BenchNode, Stage } from './stage.ts'
-import { checkedRead, type Load, measure } from './wrk.ts'
+import { checkedRead, type Load, measure, rateOf } from './wrk.ts'
 
 const MOST_BYTES = 200e6
 
@@ -96,11 +96,10 @@ export async function* size(stage: Stage): AsyncGenerator<Figure> {
     return { node, work: { ...POINT, keys: rows }, syncMs }
   }
   const [small, large] = [await prepare(100_000), await prepare(1_000_000)]
-  const rateOf =
-    ({ node, work }: typeof small) =>
-    async (): Promise<number> =>
-      (await measure(node, { work, seconds: 2 })).rate
-  const rates = await interleaved(5, { small: rateOf(small), large: rateOf(large) })
+  const rates = await interleaved(5, {
+    small: rateOf(small.node, small.work),
+    large: rateOf(large.node, large.work),
+  })
   const [kept, growth] = [rates.large / rates.small, large.syncMs / small.syncMs]
   yield {
     work: 'Point read, 1 GB database',

@@ -5,7 +5,7 @@ import { fillUsers, POINT } from './dataset.ts'
 import { type Figure, megabytes, perSecond, share, whole } from './figures.ts'
 import { interleaved, median } from './rounds.ts'
 import type { Stage } from './stage.ts'
-import { checkedRead, measure } from './wrk.ts'
+import { checkedRead, rateOf } from './wrk.ts'
 
 const DATABASES = 1000
 const ACTIVE = 100
@@ -36,15 +36,8 @@ export async function* many(stage: Stage): AsyncGenerator<Figure> {
   }
   const single = await stage.node(cloud, env)
   const rates = await interleaved(15, {
-    single: async () => (await measure(single, { work, seconds: 2 })).rate,
-    many: async () =>
-      (
-        await measure(tenant('NUMBER'), {
-          work,
-          seconds: 2,
-          numbers: [DATABASES - ACTIVE, DATABASES - 1],
-        })
-      ).rate,
+    single: rateOf(single, work),
+    many: rateOf(tenant('NUMBER'), work, { numbers: [DATABASES - ACTIVE, DATABASES - 1] }),
   })
   await single.stop()
   bytes = Math.max(bytes, node.memory())

@@ -6,14 +6,9 @@ import { type Figure, ms, perSecond, share, times } from './figures.ts'
 import { interleaved } from './rounds.ts'
 import { measureSockets } from './socket-load.ts'
 import type { Stage } from './stage.ts'
-import { type Load, measure } from './wrk.ts'
+import { measure, ROUND_SECONDS, rateOf } from './wrk.ts'
 
 const ROUNDS = 5
-const SECONDS = 2
-
-function rateOf(target: Endpoint, work: Work, more: Partial<Load> = {}): () => Promise<number> {
-  return async () => (await measure(target, { work, seconds: SECONDS, ...more })).rate
-}
 
 function besideSqld(work: string, rates: Record<string, number>, target: number): Figure {
   const { Nearside = 0, ...others } = rates
@@ -78,7 +73,7 @@ export async function* transports(stage: Stage): AsyncGenerator<Figure> {
   await (await logging.start()).ready()
   const ways = {
     plain: rateOf(node, POINT),
-    'over WebSocket': () => measureSockets(node, POINT, SECONDS),
+    'over WebSocket': () => measureSockets(node, POINT, ROUND_SECONDS),
     'by cursor': rateOf(node, POINT, { cursor: true }),
     'with a JWT': rateOf({ url: node.url, token: stage.jwt }, POINT),
     'with the request log going to a file': rateOf(logging, POINT),

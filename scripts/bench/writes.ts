@@ -17,7 +17,7 @@ const SLOW =
   'WITH RECURSIVE c(x) AS (SELECT 1 UNION ALL SELECT x + 1 FROM c LIMIT 10000000) SELECT max(x), random() FROM c'
 
 /** The first value of a statement that must succeed. */
-async function execute({ url, token }: Endpoint, sql: string): Promise<number> {
+async function execute({ url, token }: Endpoint, sql: string, retries = 5): Promise<number> {
   const body = JSON.stringify({ requests: [{ type: 'execute', stmt: { sql } }, { type: 'close' }] })
   const response = await fetch(`${url}/v3/pipeline`, {
     method: 'POST',
@@ -26,8 +26,9 @@ async function execute({ url, token }: Endpoint, sql: string): Promise<number> {
   })
   const text = await response.text()
   const [first] = JSON.parse(text).results ?? []
-  // Among many writers sqld turns away about one in 10,000, with or without a node in front.
-  if (first?.error?.code === 'SQLITE_BUSY') return execute({ url, token }, sql)
+  // Among many writers sqld now and then turns one away, with or without a node in front.
+  if (first?.error?.code === 'SQLITE_BUSY' && retries > 0)
+    return execute({ url, token }, sql, retries - 1)
   const result = first?.response?.result
   if (!result) throw new Error(`${sql}: ${text}`)
   return Number(result.rows[0]?.[0]?.value)

@@ -22,6 +22,7 @@ export interface Measured {
 }
 
 const CHECK_EVERY_MS = 50
+export const ROUND_SECONDS = 2
 
 export function bodyOf({ sql }: Work, key: string, cursor = false): string {
   const stmt = { sql, args: [{ type: 'integer', value: key }] }
@@ -90,4 +91,13 @@ export async function measure(target: Endpoint, load: Load): Promise<Measured> {
     p50Ms: result.p50 / 1000,
     requests: result.requests,
   }
+}
+
+/** One round, as a contender for `interleaved`. */
+export function rateOf(
+  target: Endpoint,
+  work: Work,
+  more: Partial<Load> = {},
+): () => Promise<number> {
+  return async () => (await measure(target, { work, seconds: ROUND_SECONDS, ...more })).rate
 }

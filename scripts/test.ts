@@ -1,6 +1,7 @@
 import { join } from 'node:path'
 import { messageOf } from '../src/errors.ts'
 import { compile, ROOT } from './compile.ts'
+import { cloudFunctionsFolder } from './rig/cloud-functions.ts'
 import { chromiumPath, ensureInstalled, installPackage } from './rig/install.ts'
 import { tempFolder } from './rig/processes.ts'
 import { ensureRedis } from './rig/redis.ts'
@@ -13,6 +14,7 @@ const TEST_TIMEOUT_MS = 60_000
 try {
   ensureRedis()
   sqldBinary()
+  cloudFunctionsFolder()
   chromiumPath()
   if (process.platform === 'linux') ensureInstalled('systemd-analyze', 'systemd', '')
   installPackage(join(ROOT, 'test', 'clients'))

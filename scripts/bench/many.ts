@@ -1,6 +1,5 @@
-import { Cloud } from '../rig/cloud.ts'
+import { Cloud, cloudSqld } from '../rig/cloud.ts'
 import { until } from '../rig/processes.ts'
-import { Sqld } from '../rig/sqld.ts'
 import { fillUsers, POINT } from './dataset.ts'
 import { type Figure, megabytes, perSecond, share, whole } from './figures.ts'
 import { interleaved, median } from './rounds.ts'
@@ -14,7 +13,7 @@ const AT_ONCE = 10
 
 /** The double gives every name the same rows. To the node each is a database of its own. */
 export async function* many(stage: Stage): AsyncGenerator<Figure> {
-  const cloud = new Cloud(await new Sqld().start()).start()
+  const cloud = new Cloud(await cloudSqld().start()).start()
   await fillUsers(cloud, ROWS)
   const work = { ...POINT, keys: ROWS }
   // So few rows would otherwise all come from the result cache.

@@ -1,7 +1,6 @@
-import { Cloud } from '../rig/cloud.ts'
+import { Cloud, cloudSqld } from '../rig/cloud.ts'
 import { RedisServer } from '../rig/redis.ts'
 import { Relay } from '../rig/relay.ts'
-import { Sqld } from '../rig/sqld.ts'
 import { type Endpoint, POINT } from './dataset.ts'
 import { type Figure, ms, times } from './figures.ts'
 import { interleaved, median, percentile } from './rounds.ts'
@@ -56,7 +55,7 @@ async function far(origin: Endpoint & { port: number }): Promise<Relay & Endpoin
 
 export async function* writes(stage: Stage): AsyncGenerator<Figure> {
   const link = await far(stage.origin)
-  const cloud = new Cloud(await new Sqld().start()).start()
+  const cloud = new Cloud(await cloudSqld().start()).start()
   const cloudLink = await far(cloud)
   const replica = await stage.sqldReplica((await new Relay(stage.grpcPort, LINK_MS).open()).port)
   const [node, hasty, onCloud] = [

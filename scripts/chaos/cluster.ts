@@ -1,4 +1,4 @@
-import { Cloud } from '../rig/cloud.ts'
+import { Cloud, cloudSqld } from '../rig/cloud.ts'
 import { Node } from '../rig/node.ts'
 import { RedisServer } from '../rig/redis.ts'
 import { Relay } from '../rig/relay.ts'
@@ -12,24 +12,26 @@ const LINK_MS = 4
 
 /** Three nodes, Redis and an origin, and the harm that can be done to them. */
 export class Cluster {
-  readonly sqld = new Sqld({ args: ['--max-log-size', '10000', '--shutdown-timeout', '1'] })
+  readonly sqld: Sqld
   readonly nodes: Node[] = []
   readonly #redis = new RedisServer()
   readonly #links: Relay[] = []
-  #cloud: Cloud | undefined
+  readonly #cloud: Cloud | undefined
+
+  constructor(kind: OriginKind) {
+    const options = { args: ['--max-log-size', '10000', '--shutdown-timeout', '1'] }
+    this.sqld = kind === 'cloud' ? cloudSqld(options) : new Sqld(options)
+    if (kind === 'cloud') this.#cloud = new Cloud(this.sqld)
+  }
 
   async start(
     binary: string,
-    kind: OriginKind,
     redis: boolean,
     prepare: (url: string) => Promise<void>,
   ): Promise<this> {
     await Promise.all([this.sqld.start(), this.#redis.start()])
     await prepare(this.sqld.url)
-    if (kind === 'cloud') {
-      this.#cloud = new Cloud(this.sqld).start()
-      this.#cloud.history().framesPerGeneration = 400
-    }
+    if (this.#cloud) this.#cloud.start().history().framesPerGeneration = 400
     for (let index = 0; index < NODES; index++) {
       const link = await new Relay((this.#cloud ?? this.sqld).port, LINK_MS).open()
       const node = new Node([binary], {

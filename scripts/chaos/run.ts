@@ -32,15 +32,13 @@ export async function runChaos({
   seed,
   sabotage,
 }: ChaosOptions): Promise<Report> {
-  const cluster = new Cluster()
+  const cluster = new Cluster(origin)
   const counts: Record<string, number> = {}
   const count = (name: string): void => {
     counts[name] = (counts[name] ?? 0) + 1
   }
   try {
-    await cluster.start(binary, origin, !sabotage, (url) =>
-      createClient({ url }).executeMultiple(SCHEMA),
-    )
+    await cluster.start(binary, !sabotage, (url) => createClient({ url }).executeMultiple(SCHEMA))
     const deadline = performance.now() + seconds * 1000
     const events: History['events'] = []
     const clients = Array.from({ length: CLIENTS }, async (_, id) => {

@@ -1,33 +1,55 @@
 import type { Server } from 'bun'
-import { messageJson } from '../../src/hrana/encode.ts'
+import { cloudFunctionsFolder } from './cloud-functions.ts'
 import { CloudHistory } from './cloud-history.ts'
+import { blocked, CloudHrana } from './cloud-hrana.ts'
 import { freePort } from './processes.ts'
-import type { Sqld } from './sqld.ts'
+import { Sqld, type SqldOptions } from './sqld.ts'
 
 /** A path may start with `/d/<name>`, which chooses one of sqld's namespaces. */
 const PATH = /^(?:\/d\/([\w-]+))?(\/.*)$/
+const HRANA = /^\/v[23]\/pipeline$|^\/v3\/cursor$/
 const PULL = /^\/sync\/(\d+)\/(\d+)\/(\d+)$/
 const EXPORT = /^\/export\/(\d+)$/
+const JWT = /^Bearer [\w-]+\.[\w-]+\.[\w-]+$/
+const MOST_FRAMES = 128
 
-type Json = Record<string, unknown>
+/** A sqld to stand behind the double, with Turso Cloud's functions. It has not been started. */
+export function cloudSqld({ args, ...options }: SqldOptions = {}): Sqld {
+  // The double cannot follow a log that has been compacted.
+  const given = args ?? ['--max-log-size', '10000']
+  return new Sqld({ ...options, args: [...given, '--extensions-path', cloudFunctionsFolder()] })
+}
 
 /**
- * A double of Turso Cloud in front of a real sqld: sync protocol v2, Hrana in JSON only, no
- * `replication_index`, `want_rows` honoured, and 404 for a dead stream.
+ * A double of Turso Cloud in front of a real sqld: sync protocol v2, and Hrana in JSON over HTTP.
+ * Where the evidence on Turso Cloud allows several behaviours, it has the one hardest on a node.
  */
 export class Cloud {
   readonly port = freePort()
   readonly url = `http://127.0.0.1:${this.port}`
-  readonly token = 'origin-token-of-the-double'
+  readonly token = 'origin.token-of.the-double'
   /** Answers a request in the double's place, when it gives a response. */
   fault: (path: string, database: string) => Response | Promise<Response> | undefined = () =>
     undefined
+  /** Replaces the answer to a Hrana request that has run. */
+  faultAfterRunning: (body: string) => Response | undefined = () => undefined
   /** How long Hrana requests wait before they run. */
   lagMs = 0
   /** Without them, every name leads to sqld's one database. */
   hasNamespaces = false
+  /** Queries then fail with `BLOCKED`, and syncs with 403. */
+  isOverQuota = false
+  /** Every request must then carry it in `x-turso-encryption-key`. */
+  customerKey: string | undefined
+  /** The status for a generation that has been dropped. 400 is the ordinary end-of-log reply. */
+  droppedStatus: 400 | 404 = 404
+  /** The status for a database that does not exist. */
+  missingStatus: 404 | 502 = 404
+  /** Sync traffic, as Turso Cloud would bill it. */
+  readonly meter = { requests: 0, bytes: 0 }
   /** The sqld behind it. */
   sqld: Sqld
+  readonly #hrana = new CloudHrana()
   readonly #histories = new Map<string, CloudHistory>()
   #server: Server<undefined> | undefined
 
@@ -41,7 +63,7 @@ export class Cloud {
       port: this.port,
       idleTimeout: 0,
       fetch: (request) => this.#answer(request),
-      error: () => Response.json({ error: 'the database is not reachable' }, { status: 502 }),
+      error: () => refusal(502, 'the database is not reachable'),
     })
     return this
   }
@@ -64,101 +86,79 @@ export class Cloud {
   }
 
   async #answer(request: Request): Promise<Response> {
+    const { headers, method } = request
     const url = new URL(request.url)
     const [, named = 'default', path = ''] = PATH.exec(url.pathname) ?? []
     const database = this.hasNamespaces ? named : 'default'
     const faulty = this.fault(path, named)
     if (faulty) return faulty
-    if (request.headers.has('upgrade'))
-      return new Response('protocol upgrade not supported', { status: 400 })
+    if (headers.has('upgrade')) return refusal(400, 'protocol upgrade not supported')
     if (['/health', '/version', '/v2', '/v3'].includes(path)) return new Response()
-    if (request.headers.get('authorization') !== `Bearer ${this.token}`) {
-      return Response.json({ error: 'Unauthorized' }, { status: 401 })
-    }
-    const history = this.history(database)
-    if (path === '/dump' || /^\/v[23]\/pipeline$|^\/v3\/cursor$/.test(path)) {
-      return this.#hrana(request, path + url.search, database, history)
-    }
+    const authorization = headers.get('authorization')
+    if (authorization && !JWT.test(authorization)) return refusal(400, 'JWT error: InvalidToken')
+    if (authorization !== `Bearer ${this.token}`) return refusal(401, 'Unauthorized')
+    if ((headers.get('x-turso-encryption-key') ?? undefined) !== this.customerKey)
+      return refusal(400, 'the encryption key is missing or wrong')
+
+    const toSqld = (to: string, body?: string): Promise<Response> =>
+      fetch(this.sqld.url + to, {
+        method: body === undefined ? 'GET' : 'POST',
+        headers: { 'x-namespace-bin': Buffer.from(database).toBase64({ omitPadding: true }) },
+        body,
+        signal: request.signal,
+      })
+    if (path === '/dump') return toSqld(path + url.search)
+    if (!HRANA.test(path)) return method === 'GET' ? this.#sync(path, database) : refusal(404, path)
+    const body = await request.text()
+    if (this.lagMs > 0) await Bun.sleep(this.lagMs)
+    if (this.isOverQuota) return blocked(path, body)
+    const response = await (path.endsWith('cursor')
+      ? this.#hrana.cursor(body, toSqld)
+      : this.#hrana.pipeline(path, body, toSqld))
+    // A commit can be pulled as soon as it is acknowledged.
+    return (await this.#catchUp(database)) ?? this.faultAfterRunning(body) ?? response
+  }
+
+  /** Takes in sqld's commits. Gives a response only if there is no such database. */
+  async #catchUp(database: string): Promise<Response | undefined> {
     try {
-      await history.catchUp()
+      await this.history(database).catchUp()
+      return undefined
     } catch (error) {
       if (!String(error).includes('NAMESPACE_DOESNT_EXIST')) throw error
       this.#histories.delete(database)
-      return Response.json({ error: 'no such database' }, { status: 404 })
+      return refusal(this.missingStatus, 'no such database')
     }
-    return request.method === 'GET'
-      ? answerSync(path, history)
-      : new Response(null, { status: 404 })
   }
 
-  async #hrana(
-    request: Request,
-    path: string,
-    database: string,
-    history: CloudHistory,
-  ): Promise<Response> {
-    const body = request.method === 'POST' ? await request.text() : undefined
-    if (this.lagMs > 0) await Bun.sleep(this.lagMs)
-    const headers = { 'x-namespace-bin': Buffer.from(database).toBase64({ omitPadding: true }) }
-    const response = await fetch(this.sqld.url + path, {
-      method: request.method,
-      headers,
-      body,
-      signal: request.signal,
-    })
-    const text = await response.text()
-    const { status } = response
-    if (status === 400 && /STREAM_EXPIRED|baton/.test(text)) {
-      return Response.json({ error: 'stream not found' }, { status: 404 })
+  async #sync(path: string, database: string): Promise<Response> {
+    this.meter.requests++
+    if (this.isOverQuota) return refusal(403, 'the sync quota is used up')
+    const missing = await this.#catchUp(database)
+    if (missing) return missing
+    const history = this.history(database)
+    const metered = (body: string | Buffer, status = 200): Response => {
+      this.meter.bytes += body.length
+      return new Response(body, { status })
     }
-    if (status !== 200 || !body) return new Response(text, { status })
-    // A commit can be pulled as soon as it is acknowledged.
-    await history.catchUp()
-    if (path.endsWith('cursor'))
-      return new Response(cloudCursor(JSON.parse(body).batch.steps, text))
-    const reply = JSON.parse(text, (key, value) =>
-      key === 'replication_index' ? undefined : value,
-    )
-    dropUnwantedRows(JSON.parse(body).requests, reply.results)
-    return new Response(messageJson(reply), { headers: { 'content-type': 'application/json' } })
+    if (path === '/info') return metered(JSON.stringify({ current_generation: history.current }))
+    const [, number, from, to] = PULL.exec(path) ?? EXPORT.exec(path) ?? []
+    const generation = history.generations.get(Number(number))
+    if (!from) return generation ? metered(generation.base) : refusal(404, 'no such generation')
+    if (!generation && Number(number) < history.current && this.droppedStatus === 404)
+      return refusal(404, 'no such generation')
+    const first = Number(from) - 1
+    const frames = generation?.frames.slice(first, Math.min(Number(to) - 1, first + MOST_FRAMES))
+    if (frames?.length) return metered(Buffer.concat(frames))
+    const end = {
+      status: 'checkpoint_needed',
+      generation: history.current,
+      max_frame_no: history.frames.length,
+    }
+    return metered(JSON.stringify(end), 400)
   }
 }
 
-function answerSync(path: string, history: CloudHistory): Response {
-  if (path === '/info') return Response.json({ current_generation: history.current })
-  const [, number, from, to] = PULL.exec(path) ?? EXPORT.exec(path) ?? []
-  const generation = history.generations.get(Number(number))
-  if (!generation && !(from && Number(number) > history.current))
-    return new Response(null, { status: 404 })
-  if (!from) return new Response(generation?.base)
-  const frames = generation?.frames.slice(Number(from) - 1, Number(to) - 1) ?? []
-  if (frames.length > 0) return new Response(Buffer.concat(frames))
-  const end = {
-    status: 'checkpoint_needed',
-    generation: history.current,
-    max_frame_no: history.frames.length,
-  }
-  return Response.json(end, { status: 400 })
-}
-
-function cloudCursor(steps: { stmt: Json }[], text: string): string {
-  let wanted = true
-  const lines = text.split('\n').filter((line) => {
-    if (line.startsWith('{"type":"step_begin"'))
-      wanted = steps[JSON.parse(line).step]?.stmt.want_rows !== false
-    return wanted || !line.startsWith('{"type":"row"')
-  })
-  return lines.join('\n').replace(/("replication_index":)\d+\}\n$/, '$1null}\n')
-}
-
-function dropUnwantedRows(requests: Json[], results: { response?: { result?: Json } }[]): void {
-  for (const [at, { stmt, batch }] of requests.entries()) {
-    const result = results[at]?.response?.result
-    const steps = (batch as { steps: Json[] } | undefined)?.steps ?? [{ stmt }]
-    const stepResults = (result?.step_results ?? [result]) as (Json | null | undefined)[]
-    for (const [index, step] of steps.entries()) {
-      const stepResult = stepResults[index]
-      if (stepResult && (step.stmt as Json | undefined)?.want_rows === false) stepResult.rows = []
-    }
-  }
+function refusal(status: number, error: string): Response {
+  return Response.json({ error }, { status })
 }

@@ -1,6 +1,5 @@
-/** Installs a program with the system's package manager if it is missing. Says whether it is there. */
-export function ensureInstalled(program: string, apt: string, brew: string): boolean {
-  if (Bun.which(program)) return true
+/** Installs a package with apt or Homebrew, whichever is there. */
+export function installSystemPackage(apt: string, brew: string): void {
   const sudo = process.getuid?.() === 0 ? [] : ['sudo', '-n']
   const aptGet = [...sudo, 'env', 'DEBIAN_FRONTEND=noninteractive', 'apt-get', '-qq']
   const commands = Bun.which('apt-get')
@@ -9,10 +8,15 @@ export function ensureInstalled(program: string, apt: string, brew: string): boo
         [...aptGet, 'install', '-y', '--no-install-recommends', apt],
       ]
     : [['brew', 'install', brew]]
-  console.error(`Installing ${program}`)
+  console.error(`Installing ${apt}`)
   for (const command of commands) {
     if (Bun.which(command[0] ?? '')) Bun.spawnSync(command, { stdio: ['ignore', 'ignore', 2] })
   }
+}
+
+/** Installs a program with the system's package manager if it is missing. Says whether it is there. */
+export function ensureInstalled(program: string, apt: string, brew: string): boolean {
+  if (!Bun.which(program)) installSystemPackage(apt, brew)
   return Bun.which(program) !== null
 }
 

@@ -22,16 +22,34 @@ export function tempFolder(): string {
   return folder
 }
 
+/** Below the range from which the system picks, so that no outgoing connection takes one meanwhile. */
+const PORTS = { first: 10_000, blocks: 340, perBlock: 64 }
+let nextPort = 0
+
+function tryToListen(port: number): Bun.TCPSocketListener | undefined {
+  try {
+    return Bun.listen({ hostname: '127.0.0.1', port, exclusive: true, socket: { data() {} } })
+  } catch {
+    return undefined
+  }
+}
+
+/**
+ * A port that no other server of the rig will be given. A process claims a block of ports by
+ * listening on the first, because a server binds its port only later, and may stop and start again.
+ */
 export function freePort(): number {
-  // Below the range from which the system picks, so that no outgoing connection takes it meanwhile.
   for (;;) {
-    const port = 10_000 + Math.floor(Math.random() * 22_000)
-    try {
-      Bun.listen({ hostname: '127.0.0.1', port, socket: { data() {} } }).stop(true)
-      return port
-    } catch {
-      // Taken.
+    if ((nextPort - PORTS.first) % PORTS.perBlock === 0 || nextPort === 0) {
+      const block = PORTS.first + Math.floor(Math.random() * PORTS.blocks) * PORTS.perBlock
+      const claim = tryToListen(block)
+      if (!claim) continue
+      claim.unref()
+      nextPort = block + 1
     }
+    const trial = tryToListen(nextPort++)
+    trial?.stop(true)
+    if (trial) return nextPort - 1
   }
 }
 

@@ -18,6 +18,7 @@ export interface SqldOptions {
   folder?: string
   port?: number
   args?: string[]
+  env?: Record<string, string>
 }
 
 /** A real sqld on loopback, which can be stopped and started again on its port. */
@@ -26,19 +27,21 @@ export class Sqld {
   readonly port: number
   readonly url: string
   process: Running | undefined
+  readonly env: Record<string, string>
   readonly #args: string[]
 
-  constructor({ folder, port, args = [] }: SqldOptions = {}) {
+  constructor({ folder, port, args = [], env = {} }: SqldOptions = {}) {
     this.folder = folder ?? join(tempFolder(), 'sqld')
     this.port = port ?? freePort()
     this.url = `http://127.0.0.1:${this.port}`
+    this.env = env
     this.#args = args
   }
 
   async start(): Promise<this> {
     const listen = ['--http-listen-addr', `127.0.0.1:${this.port}`]
     const command = [sqldBinary(), '--no-welcome', '-d', this.folder, ...listen, ...this.#args]
-    this.process = new Running(command, { env: { RUST_LOG: 'error' } })
+    this.process = new Running(command, { env: { RUST_LOG: 'error', ...this.env } })
     await this.process.until('sqld', async () => (await fetch(`${this.url}/health`)).ok)
     return this
   }

@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { createClient } from '@libsql/client/web'
 import { compile } from '../../scripts/compile.ts'
-import { Cloud } from '../../scripts/rig/cloud.ts'
+import { Cloud, cloudSqld } from '../../scripts/rig/cloud.ts'
 import { Node, TOKEN } from '../../scripts/rig/node.ts'
 import { tempFolder } from '../../scripts/rig/processes.ts'
 import { RedisServer } from '../../scripts/rig/redis.ts'
@@ -44,9 +44,9 @@ export class Rig {
   /** A real sqld, or the double of Turso Cloud in front of one. */
   async origin(kind, options?) {
     if (kind === 'sqld') return this.sqld(options)
-    // The double cannot follow a log that has been compacted.
-    const args = options?.args ?? ['--max-log-size', '10000']
-    const cloud = new Cloud(await this.sqld({ ...options, args })).start()
+    const sqld = cloudSqld(options)
+    this.defer(() => sqld.stop('SIGKILL'))
+    const cloud = new Cloud(await sqld.start()).start()
     this.defer(() => cloud.stop())
     return cloud
   }

@@ -216,3 +216,60 @@ test('--database runs on several, shows its progress, and goes on past one that 
   ])
   expect(await Promise.all(origins.map(recorded))).toEqual([['9', '10'], [], ['9', '10']])
 })
+
+describe('rollback SQL never runs as an up', () => {
+  const UP = 'CREATE TABLE IF NOT EXISTS users (name);'
+  const DOWN = 'DROP TABLE users;'
+  async function migrate(files) {
+    const origin = await rig.sqld()
+    await run(origin, UP)
+    const first = { '000_first.sql': 'CREATE TABLE first (v)' }
+    const outcome = await project(origin, inFolder({ ...first, ...files })).run('migrate up')
+    return { ...outcome, tables: await tables(origin) }
+  }
+
+  test.each([
+    '-- migrate:down',
+    '--migrate:down transaction:false',
+    '-- +goose Down',
+    '-- +migrate Down notransaction',
+    '-- Down Migration',
+    '/* DOWN */',
+    '-- //@UNDO',
+    '# --- !Downs',
+    '---- create above / drop below ----',
+  ])('below %s', async (mark) => {
+    expect(await migrate({ '001_users.up.sql': `-- up\n${UP}\n\n${mark}\n${DOWN}` })).toMatchObject(
+      {
+        code: 1,
+        err: expect.stringContaining(
+          '001_users.up.sql:4: the SQL below this line is marked as a rollback',
+        ),
+        tables: ['users'],
+      },
+    )
+  })
+
+  test.each([
+    '001_keep_down.sql',
+    '001_keep-DOWN.sql',
+    '001_keep.rollback.sql',
+    '001_keep.down.sqlite3.sql',
+    '001_undo_keep.sql',
+  ])('in a file named %s', async (name) => {
+    expect(await migrate({ [name]: DOWN })).toMatchObject({
+      code: 1,
+      err: expect.stringContaining(`${name} is named like a rollback`),
+      tables: ['users'],
+    })
+  })
+
+  test('and such words in a name, a sentence or a string stop nothing', async () => {
+    const files = {
+      '001_markdown.sql':
+        "-- Narrow this down later\nINSERT INTO users VALUES ('\n-- migrate:down\n');",
+      '002_thumbs_down.up.sql': `-- migrate:up\n${UP}\n-- migrate:down\n`,
+    }
+    expect(await migrate(files)).toMatchObject({ code: 0, tables: ['first', 'users'] })
+  })
+})

@@ -8,6 +8,7 @@ import { checkVariables } from '../config/settings.ts'
 import { messageOf, UsageError } from '../errors.ts'
 import { dumpSchema } from '../migrate/dump.ts'
 import { createMigration, findMigrations, type Migration } from '../migrate/files.ts'
+import { refuseRollback } from '../migrate/rollback.ts'
 import { type Direction, Runner } from '../migrate/runner.ts'
 import { Script } from '../migrate/script.ts'
 import { connect, plainly } from './connect.ts'
@@ -105,6 +106,7 @@ async function apply(
 ): Promise<void> {
   // Every file is read before the first runs.
   const scripts = plan.map(([id, path]) => [id, new Script(path)] as const)
+  if (direction === 'up') for (const [, script] of scripts) refuseRollback(script)
   if (scripts.length === 0) say(direction === 'up' ? 'Nothing is pending' : 'Nothing is applied')
   else if (!options.dryRun) await runner.prepare()
   for (const [id, script] of scripts) {

@@ -76,6 +76,7 @@ describe("a token of sqld's kind", () => {
     [{ p: { rw: { tags: ['group'] } } }, 'AUTH_FORBIDDEN'],
     [{ a: 'ro', scope: 'db:write' }, 'read'],
     [{ scope: 'openid' }, 'AUTH_FORBIDDEN'],
+    [{ scope: 'db:read', scp: ['db:write'] }, 'read'],
     [{ perm: [{ t: ['t'], a: ['data_read'] }] }, 'AUTH_CLAIM_UNSUPPORTED'],
     [{ p: { rw: { ns: ['default'], tables: ['t'] } } }, 'AUTH_CLAIM_UNSUPPORTED'],
     [{ a: 'rx' }, 'AUTH_CLAIM_UNSUPPORTED'],
@@ -149,11 +150,27 @@ describe("a provider's token", () => {
     [{ exp: undefined }, 'AUTH_JWT_INVALID'],
     [{ exp: now() - 6 }, 'AUTH_JWT_EXPIRED'],
     [{ perm: [] }, 'AUTH_CLAIM_UNSUPPORTED'],
+    [{ scope: 'openid db:read', permissions: ['db:admin', 'db:read', 'db:write'] }, 'read'],
+    [{ scope: 'db:write', permissions: ['db:read'] }, 'read'],
+    [{ scope: 'db:write', id: 'default' }, 'write'],
+    [{ scope: 'db:write', id: 'another' }, 'AUTH_FORBIDDEN'],
+    [{ scope: 'db:write', p: { ro: { ns: ['default'] }, rw: { ns: ['another'] } } }, 'read'],
+    [{ scope: 'db:write', a: 'ro', p: { rw: { ns: ['default'] } } }, 'read'],
+    [{ id: 'another', p: { rw: { ns: ['default'] } } }, 'AUTH_FORBIDDEN'],
+    [{ gid: 'a-group' }, 'AUTH_CLAIM_UNSUPPORTED'],
   ])('with %j: %s', async (claims, expected) => {
     expect([await standing(auth0.sign(claims)), await standing(okta.sign(claims))]).toEqual([
       expected,
       expected,
     ])
+  })
+
+  test('administers only if every claim that names a scope allows it', async () => {
+    const statusFor = async (scope) => {
+      const headers = bearer(await auth0.sign({ scope, permissions: ['db:admin', 'db:write'] }))
+      return (await fetch(`${node.url}/admin/status`, { headers })).status
+    }
+    expect([await statusFor('db:write'), await statusFor('db:admin')]).toEqual([403, 200])
   })
 
   test("is refused with another provider's key, or another algorithm than its key's", async () => {

@@ -11,6 +11,7 @@ export const SCOPES = {
   'db:admin': Level.write,
 } as const
 export type Scope = keyof typeof SCOPES
+const RISING_SCOPES = Object.keys(SCOPES) as Scope[]
 
 const ACCESS = { ro: Level.read, roa: Level.read, rw: Level.write } as const
 const GRANTS = { ...ACCESS, rwa: Level.write, ddl: Level.write } as const
@@ -22,23 +23,23 @@ const grant = z
   .strictObject({ ns: z.array(z.string()).nullish(), tags: z.array(z.string()).nullish() })
   .nullish()
 
-const commonClaims = z.object({
+const limitingClaims = z.object({
   scope: list,
   scp: list,
   permissions: list,
   a: z.enum(['ro', 'rw', 'roa']).nullish(),
   // Turso Cloud's rules for single tables.
   perm: z.null().optional(),
-})
-const sqldClaims = commonClaims.extend({
   id: z.string().nullish(),
   p: z.strictObject({ ro: grant, rw: grant, roa: grant, rwa: grant, ddl: grant }).nullish(),
   // Turso Cloud's limit to one group of databases.
   gid: z.null().optional(),
 })
 
-function enforceable<T>(schema: z.ZodType<T>, payload: JWTPayload): T {
-  const result = schema.safeParse(payload)
+type Claims = z.output<typeof limitingClaims>
+
+function enforceable(payload: JWTPayload): Claims {
+  const result = limitingClaims.safeParse(payload)
   if (result.success) return result.data
   const claim = String(result.error.issues[0]?.path[0])
   throw new Refusal(
@@ -47,51 +48,58 @@ function enforceable<T>(schema: z.ZodType<T>, payload: JWTPayload): T {
   )
 }
 
-function scopesIn(claims: z.output<typeof commonClaims>): Scope[] {
-  const given = SCOPE_CLAIMS.flatMap((name) => claims[name] ?? []).flatMap((text) =>
-    text.split(' '),
-  )
-  return (Object.keys(SCOPES) as Scope[]).filter((scope) => given.includes(scope))
+/**
+ * The highest scope that every claim allows, of the claims that name any. Auth0 lists all that a user
+ * may do in `permissions`, and what this token was issued for in `scope`.
+ */
+function scopeIn(claims: Claims): Scope | undefined {
+  const ranks = SCOPE_CLAIMS.map((name) => {
+    const given = [claims[name] ?? []].flat().flatMap((text) => text.split(/\s+/))
+    return RISING_SCOPES.findLastIndex((scope) => given.includes(scope))
+  })
+  return RISING_SCOPES[Math.min(...ranks.filter((rank) => rank >= 0))]
 }
 
-function withinScopes(rights: Rights, scopes: Scope[]): Rights {
-  const most = Math.max(Level.none, ...scopes.map((scope) => SCOPES[scope])) as Level
+function withinScope(rights: Rights, scope: Scope | undefined): Rights {
   return {
-    ...narrow(rights, most),
-    admin: scopes.includes('db:admin') && rights.all === Level.write,
+    ...narrow(rights, scope ? SCOPES[scope] : Level.none),
+    admin: scope === 'db:admin' && rights.all === Level.write,
   }
+}
+
+/** The databases that sqld's claims name. As there, `p` overrides `a` and `id`. */
+function databaseRights({ a, id, p }: Claims): Rights {
+  if (!p) {
+    const rights = everywhere(ACCESS[a ?? 'rw'])
+    return id == null ? rights : narrow(rights, Level.write, [id])
+  }
+  const named = new Map<string, Level>()
+  for (const [kind, level] of Object.entries(GRANTS)) {
+    for (const name of p[kind as keyof typeof GRANTS]?.ns ?? []) {
+      named.set(name, Math.max(level, named.get(name) ?? Level.none) as Level)
+    }
+  }
+  return everywhere(Level.none, { named })
 }
 
 /** For a token of sqld's or Turso's kind. As there, one that says nothing may read and write. */
 export function rightsOfSqldToken(payload: JWTPayload): Rights {
-  const claims = enforceable(sqldClaims, payload)
-  let rights = everywhere(ACCESS[claims.a ?? 'rw'])
-  if (claims.p) {
-    const named = new Map<string, Level>()
-    for (const [kind, level] of Object.entries(GRANTS)) {
-      for (const name of claims.p[kind as keyof typeof GRANTS]?.ns ?? []) {
-        named.set(name, Math.max(level, named.get(name) ?? Level.none) as Level)
-      }
-    }
-    rights = everywhere(Level.none, { named })
-  } else if (claims.id != null) {
-    rights = narrow(rights, Level.write, [claims.id])
-  }
+  const claims = enforceable(payload)
+  const rights = databaseRights(claims)
   return SCOPE_CLAIMS.some((name) => claims[name] != null)
-    ? withinScopes(rights, scopesIn(claims))
+    ? withinScope(rights, scopeIn(claims))
     : rights
 }
 
+/** A provider's token needs a scope, and every other claim can only narrow it. */
 export function rightsOfProviderToken(
   payload: JWTPayload,
   defaultScope: Scope | undefined,
 ): Rights {
-  const claims = enforceable(commonClaims, payload)
-  const scopes = scopesIn(claims)
-  return withinScopes(
-    everywhere(ACCESS[claims.a ?? 'rw']),
-    scopes.length === 0 && defaultScope ? [defaultScope] : scopes,
-  )
+  const claims = enforceable(payload)
+  const { a, id } = claims
+  const rights = narrow(databaseRights(claims), ACCESS[a ?? 'rw'], id == null ? undefined : [id])
+  return withinScope(rights, scopeIn(claims) ?? defaultScope)
 }
 
 /** Confines a token to the database that one of its claims names. */

@@ -170,7 +170,8 @@ const turn = fc.oneof(
 /** What a server answers to each turn of one stream. A turn that fails as a whole ends the stream. */
 async function play(server, turns, routes) {
   const answers = []
-  let baton = null
+  // Stored SQL keeps Turso Cloud from closing the stream, and so from resetting its counters.
+  let { baton } = await pipeline(server, [{ type: 'store_sql', sql_id: 1, sql: 'SELECT 1' }])
   for (const { requests, steps } of [...turns, { requests: [CLOSE] }]) {
     const reply = await (steps
       ? cursor(server, steps, { baton }).catch(() => ({ status: 502 }))

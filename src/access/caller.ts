@@ -10,8 +10,8 @@ export interface Rights {
   named: ReadonlyMap<string, Level>
   /** May operate the node. */
   admin: boolean
-  /** May ATTACH, which reaches other databases with the node's own token. */
-  attach: boolean
+  /** May use all that the node's own token can at the origin: ATTACH, its files, any function. */
+  unconfined: boolean
 }
 
 export interface Caller {
@@ -36,7 +36,7 @@ export function permanent(name: string, rights: Rights, links: string[]): Caller
 }
 
 export function everywhere(all: Level, more: Partial<Rights> = {}): Rights {
-  return { all, named: new Map(), admin: false, attach: false, ...more }
+  return { all, named: new Map(), admin: false, unconfined: false, ...more }
 }
 
 export function levelOn({ all, named }: Rights, database: string): Level {
@@ -55,7 +55,7 @@ export function narrow(rights: Rights, most: Level, databases?: readonly string[
     all: databases ? Level.none : cap(rights.all),
     named: new Map(names.map((name) => [name, cap(levelOn(rights, name))])),
     admin: false,
-    attach: false,
+    unconfined: false,
   }
 }
 

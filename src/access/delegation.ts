@@ -105,7 +105,7 @@ export class Delegation {
       id: `delegated:${jti}`,
       subject: sub,
       chain,
-      rights: { all, named: new Map(named), admin, attach: false },
+      rights: { all, named: new Map(named), admin, unconfined: false },
       owns,
       expiresAt: exp * 1000,
       links: [fingerprint(token), jti, ...links],

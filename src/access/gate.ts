@@ -20,9 +20,9 @@ const LONGEST_TOKEN = 16 * 1024
 const STATIC_LINK = 'static:'
 
 const STATIC_RIGHTS: Record<keyof AccessSettings['tokens'], Rights> = {
-  write: everywhere(Level.write, { attach: true }),
+  write: everywhere(Level.write, { unconfined: true }),
   read: everywhere(Level.read),
-  admin: everywhere(Level.write, { attach: true, admin: true }),
+  admin: everywhere(Level.write, { unconfined: true, admin: true }),
 }
 
 const ANONYMOUS = permanent('anonymous', STATIC_RIGHTS.write, [])

@@ -22,6 +22,7 @@ import { firstAdmin } from '../operator/first-admin.ts'
 import { Logins } from '../operator/logins.ts'
 import { SignedRequests } from '../operator/signed-requests.ts'
 import { FolderStore, RedisStore } from '../operator/store.ts'
+import { EngineProfiles } from '../origin/engine-profiles.ts'
 import { removeStrayDownloads } from '../replica/store/files.ts'
 import { lockFolder } from '../replica/store/folder-lock.ts'
 import { Workers } from '../replica/workers.ts'
@@ -83,6 +84,7 @@ export async function assemble(
   const databases = new Databases({
     settings,
     workers,
+    profiles: new EngineProfiles(folder, (statements) => workers.evaluate(statements), log),
     log,
     metrics,
     announce: (name) => notices?.publish(name),

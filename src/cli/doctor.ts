@@ -7,12 +7,11 @@ import { parseSettings, type Settings } from '../config/settings.ts'
 import { codeOf, messageOf } from '../errors.ts'
 import { connectRedis } from '../notices/redis-link.ts'
 import { Origin } from '../origin/origin.ts'
-import { sendPipeline } from '../origin/pipeline.ts'
+import { ownStatement, sendPipeline } from '../origin/pipeline.ts'
 import { spawnChild } from '../replica/child.ts'
 import { ReplicaFiles } from '../replica/store/files.ts'
 import { probeProtocol } from '../replica/sync/probe.ts'
 import { CANNOT_ENCRYPT } from '../replica/sync/synchronizer.ts'
-import { ownStatement } from '../stream/trip.ts'
 import { noAnswer } from './target.ts'
 
 const PATIENCE_MS = 5000

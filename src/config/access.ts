@@ -77,6 +77,10 @@ export const accessVariables = z.object({
   NEARSIDE_JWT_PROVIDERS: json(z.array(provider).min(1)).optional(),
   NEARSIDE_DATABASE_CLAIM: z.string().optional(),
   NEARSIDE_DATABASE_CLAIM_HASH: choice(['none', 'md5']).default('none'),
+  NEARSIDE_ALLOWED_FUNCTIONS: z
+    .string()
+    .regex(/^[\w\s,]+$/, 'must be names of functions or modules, separated by commas')
+    .optional(),
   NEARSIDE_MAX_DELEGATION_DEPTH: wholeNumber(0, 16).default(3),
   NEARSIDE_TRUSTED_PROXIES: addresses.optional(),
   NEARSIDE_CLIENT_IP_HEADER: z
@@ -106,6 +110,8 @@ export interface AccessSettings {
   providers: Provider[]
   /** A token's own database is named by this claim. */
   ownership: { claim: string; md5: boolean } | undefined
+  /** Functions and modules of the origin's that any caller may use, beyond those known to be safe. */
+  allowedFunctions: ReadonlySet<string>
   delegationDepth: number
   trustedProxies: BlockList | undefined
   addressHeader: string
@@ -124,6 +130,7 @@ export function arrangeAccess(given: z.output<typeof accessVariables>): AccessSe
     jwtSecret: given.NEARSIDE_JWT_SECRET,
     providers: given.NEARSIDE_JWT_PROVIDERS ?? [],
     ownership: claim ? { claim, md5: given.NEARSIDE_DATABASE_CLAIM_HASH === 'md5' } : undefined,
+    allowedFunctions: new Set(given.NEARSIDE_ALLOWED_FUNCTIONS?.toLowerCase().match(/\w+/g)),
     delegationDepth: given.NEARSIDE_MAX_DELEGATION_DEPTH,
     trustedProxies: given.NEARSIDE_TRUSTED_PROXIES,
     addressHeader: given.NEARSIDE_CLIENT_IP_HEADER,

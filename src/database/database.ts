@@ -2,15 +2,18 @@ import type { OriginAddress } from '../config/fields.ts'
 import type { Settings } from '../config/settings.ts'
 import type { Log } from '../observe/log.ts'
 import type { Metrics } from '../observe/metrics.ts'
+import type { EngineProfiles } from '../origin/engine-profiles.ts'
 import { Origin } from '../origin/origin.ts'
-import { Replica } from '../replica/replica.ts'
+import { type OriginEngine, Replica } from '../replica/replica.ts'
 import type { Workers } from '../replica/workers.ts'
 import type { Backend } from '../stream/visit.ts'
+import { ReachGuard } from './reach-guard.ts'
 
 /** What all of a node's databases share. */
 export interface Surroundings {
   settings: Settings
   workers: Workers
+  profiles: EngineProfiles
   log: Log
   metrics: Metrics
   announce(database: string): void
@@ -23,6 +26,7 @@ export class Database implements Backend {
   readonly replica: Replica
   usedAt = performance.now()
   readonly #surroundings: Surroundings
+  readonly #guard: ReachGuard
   #users = 0
 
   constructor(name: string, address: OriginAddress, path: string, surroundings: Surroundings) {
@@ -31,10 +35,29 @@ export class Database implements Backend {
     this.name = name
     this.#surroundings = surroundings
     this.origin = new Origin(address, settings.limits)
-    const options = { name, path, encryptionKey, syncIntervalMs, writeAck, maxStalenessMs }
+    const { listed, main, template } = settings.databases
+    const isTemplated = template && name !== main?.name && !listed.has(name)
+    const profile = surroundings.profiles.of((isTemplated ? template : address).url)
+    const engine: OriginEngine = {
+      differing: () => profile.differing,
+      synced: (runBefore, run) => {
+        profile.noteRun(runBefore, run)
+        return profile.refresh(this.origin)
+      },
+    }
+    const options = { name, path, encryptionKey, syncIntervalMs, writeAck, maxStalenessMs, engine }
     this.replica = new Replica(options, this.origin, workers, log.child({ database: name }))
     this.replica.onSynced = (succeeded, ms) => surroundings.metrics.noteSync(name, succeeded, ms)
-    this.origin.onReturn = () => this.replica.schedule.wake()
+    this.origin.onReturn = () => {
+      if (this.replica.protocol === 2) profile.suspectRestart()
+      this.replica.schedule.wake()
+    }
+    this.#guard = new ReachGuard(
+      this.origin,
+      this.replica,
+      profile,
+      settings.access.allowedFunctions,
+    )
   }
 
   /** Whether reads can be answered from somewhere. */
@@ -54,6 +77,10 @@ export class Database implements Backend {
   release(): void {
     this.#users--
     this.usedAt = performance.now()
+  }
+
+  checkReach(texts: string[], mayWrite: boolean): Promise<void> {
+    return this.#guard.check(texts, mayWrite)
   }
 
   announce(): void {

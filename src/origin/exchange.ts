@@ -1,6 +1,13 @@
 import { NearsideError } from '../errors.ts'
 import { messageJson } from '../hrana/encode.ts'
-import { networkFailure, OriginUnavailable, OutcomeUnknown, statusFailure } from './failures.ts'
+import {
+  networkFailure,
+  OriginUnavailable,
+  OutcomeUnknown,
+  type Sent,
+  type Stakes,
+  statusFailure,
+} from './failures.ts'
 import type { Origin } from './origin.ts'
 
 /** A stream that the origin holds open. */
@@ -9,11 +16,11 @@ export interface OriginStream {
   url?: string
 }
 
-export interface Intent {
-  /** Whether the request may commit something. If so it is never cut short for the caller's sake. */
-  writes: boolean
+export interface Intent extends Stakes {
   /** It carries what the caller sent as several requests. */
   merged?: boolean
+  /** Replaces the usual limit on the answer's size. */
+  mostBytes?: number
   abandoned(): boolean
 }
 
@@ -40,13 +47,17 @@ export class Exchange {
     const body = messageJson({ baton: stream?.baton ?? null, ...message })
     const init = { method: 'POST', body, headers: { 'content-type': 'application/json' } }
     const response = await this.send(path, init, stream?.url, body.length)
-    if (response.status !== 200) await this.expectOk(response, stream !== undefined)
+    if (response.status !== 200)
+      await this.expectOk(response, {
+        hadBaton: stream !== undefined,
+        isCursor: path === '/v3/cursor',
+      })
   }
 
-  async expectOk({ status }: Response, hadBaton: boolean): Promise<void> {
+  async expectOk({ status }: Response, sent: Sent = {}): Promise<void> {
     if (status === 200) return
     const body = await this.bytes(LONGEST_ERROR).catch(() => '')
-    throw statusFailure(status, body.toString(), { writes: this.#intent.writes, hadBaton })
+    throw statusFailure(status, body.toString(), { ...this.#intent, ...sent })
   }
 
   /** The response's body must be taken through `next` or `bytes`. */

@@ -1,18 +1,38 @@
 import { codeOf, messageOf, NearsideError, ProtocolError } from '../errors.ts'
 import { isGatewayFailure } from './origin.ts'
 
+/** What a request to the origin may do, which decides what its failure means. */
+export interface Stakes {
+  /** Whether it may commit something. If so it is never cut short for the caller's sake. */
+  writes: boolean
+  /** The origin may commit a part of it, and then refuse the whole with a 4xx. */
+  mayStopMidway?: boolean
+  /** It names another database, so a 404 may be about that one. */
+  attaches?: boolean
+}
+
+/** How a request was sent. */
+export interface Sent {
+  hadBaton?: boolean
+  isCursor?: boolean
+}
+
 /** The origin gave no answer, and nothing was written. A replica may answer instead. */
 export class OriginUnavailable extends NearsideError {
-  constructor(cause: string, code = 'ORIGIN_UNAVAILABLE', status = 503) {
-    super(code, status, `The origin is unavailable: ${cause}`)
+  constructor(cause: string, code = 'ORIGIN_UNAVAILABLE', status = 503, options?: ErrorOptions) {
+    super(code, status, `The origin is unavailable: ${cause}`, options)
   }
 }
 
 /** A write may or may not have been committed. It is never sent again. */
 export class OutcomeUnknown extends NearsideError {
-  constructor(cause: string, status = 502) {
+  /** The origin has finished with the request, so a sync shows what became of it. */
+  readonly isSettled: boolean
+
+  constructor(cause: string, status = 502, isSettled = false) {
     const message = `The outcome is unknown: the origin may have committed this write (${cause})`
     super('OUTCOME_UNKNOWN', status, message)
+    this.isSettled = isSettled
   }
 }
 
@@ -24,44 +44,55 @@ export class StreamExpired extends NearsideError {
 }
 
 const NEVER_SENT = /^(ECONNREFUSED|ConnectionRefused|FailedToOpenSocket|ENOTFOUND|EAI_AGAIN)$|CERT/
-/** sqld answers these with a 500 on a cursor, before it runs anything. */
-const UNPARSED = /SQL string (could not be parsed|contains more than one|does not contain any)/
+/** sqld's whole answers to a baton that it will not take. They are plain text, and quote nothing. */
+const UNKNOWN_BATON = 'Received an invalid baton'
+const USED_BATON = 'Received a baton that has already been used'
+/** How sqld's 500 opens when it could not parse a cursor, of which it then runs nothing. */
+const UNPARSED =
+  /^Internal Error: `SQL string (could not be parsed|contains more than one|does not contain any)/
 const LONGEST_QUOTE = 500
 
 export function networkFailure(error: unknown, writes: boolean): NearsideError {
   if (error instanceof NearsideError) return error
   const cause = codeOf(error) || messageOf(error)
-  return writes && !NEVER_SENT.test(cause)
+  return writes && !NEVER_SENT.test(codeOf(error))
     ? new OutcomeUnknown(cause)
-    : new OriginUnavailable(cause)
+    : new OriginUnavailable(cause, undefined, undefined, { cause: error })
 }
 
-/** What a status other than 200 means for the caller. */
+/**
+ * What a status other than 200 means for the caller. The origin's messages quote the caller's SQL, so
+ * this goes by the status, the code and what was sent, and by no text that a caller could supply.
+ */
 export function statusFailure(
   status: number,
   body: string,
-  { writes, hadBaton }: { writes: boolean; hadBaton: boolean },
+  { writes, mayStopMidway, attaches, hadBaton, isCursor }: Stakes & Sent,
 ): NearsideError {
   const { message, code } = parseFailure(body, status)
   if (status === 401) {
     return new OriginUnavailable("it refused this node's token", 'ORIGIN_AUTH_FAILED', 502)
   }
-  if (hadBaton && (status === 404 || code === 'STREAM_EXPIRED' || /invalid baton/.test(message))) {
-    return new StreamExpired()
-  }
-  if (status === 400) return new ProtocolError(message, code)
-  if (status === 403) return new NearsideError(code ?? 'FORBIDDEN', 403, message)
-  if (status === 404) return new NearsideError(code ?? 'DATABASE_NOT_FOUND', 404, message)
   if (status === 429) return new OriginUnavailable(message, 'ORIGIN_BUSY', 429)
   if (status < 400) return new OriginUnavailable(`it answered ${status}: check TURSO_DATABASE_URL`)
-  if (UNPARSED.test(message)) return new NearsideError('SQL_PARSE_ERROR', 400, message)
-  const gateway = isGatewayFailure(status)
-  if (writes && (status >= 500 || status === 408)) {
-    return new OutcomeUnknown(message, gateway ? 502 : status)
+  if (status === 400 && hadBaton) {
+    if (code === 'STREAM_EXPIRED' || body === UNKNOWN_BATON) return new StreamExpired()
+    if (body === USED_BATON) return new ProtocolError(message)
   }
-  return gateway
-    ? new OriginUnavailable(message)
-    : new NearsideError(code ?? 'ORIGIN_ERROR', status, message)
+  // The stream and the database are looked up before anything runs.
+  if (status === 404 && !(mayStopMidway && attaches)) {
+    return hadBaton
+      ? new StreamExpired()
+      : new NearsideError(code ?? 'DATABASE_NOT_FOUND', 404, message)
+  }
+  if (status === 500 && isCursor && UNPARSED.test(message))
+    return new NearsideError('SQL_PARSE_ERROR', 400, message)
+  if (isGatewayFailure(status))
+    return writes ? new OutcomeUnknown(message) : new OriginUnavailable(message)
+  if (writes && (mayStopMidway || status >= 500 || status === 408))
+    return new OutcomeUnknown(message, status, status !== 408)
+  if (status === 400) return new ProtocolError(message, code)
+  return new NearsideError(code ?? (status === 403 ? 'FORBIDDEN' : 'ORIGIN_ERROR'), status, message)
 }
 
 function parseFailure(body: string, status: number): { message: string; code?: string } {

@@ -9,6 +9,17 @@ export function isGatewayFailure(status: number): boolean {
   return status === 502 || status === 503 || status === 504
 }
 
+/** Turso Cloud's whole answer, with a 400, to a token that it cannot parse. */
+const UNPARSED_TOKEN = /^\{\s*"error"\s*:\s*"JWT error: \w+"\s*\}\s*$/
+const LONGEST_TOKEN_REFUSAL = 256
+
+async function withTokenRefusalAs401(response: Response): Promise<Response> {
+  const { status, headers } = response
+  if (Number(headers.get('content-length')) > LONGEST_TOKEN_REFUSAL) return response
+  const body = await response.text()
+  return new Response(body, { status: UNPARSED_TOKEN.test(body) ? 401 : status, headers })
+}
+
 /** The origin's address and token, and whether it has been answering. */
 export class Origin {
   readonly url: string
@@ -48,6 +59,7 @@ export class Origin {
       response = await fetch(base + path, { ...init, headers, redirect: 'manual' })
       const target = init.method === 'POST' ? null : this.trusted(response.headers.get('location'))
       if (target) response = await fetch(target, { ...init, headers, redirect: 'manual' })
+      if (response.status === 400) response = await withTokenRefusalAs401(response)
     } catch (error) {
       if (init.signal?.reason?.name !== 'AbortError') this.#state = 'down'
       throw error

@@ -1,4 +1,11 @@
-import type { BatchResult, HranaError, SqlRequest, StmtResult } from '../hrana/types.ts'
+import type {
+  BatchResult,
+  HranaError,
+  InlineStmt,
+  SqlRequest,
+  StmtResult,
+  StoreRequest,
+} from '../hrana/types.ts'
 import { Exchange, type Intent, type OriginStream } from './exchange.ts'
 import type { Origin } from './origin.ts'
 
@@ -20,16 +27,29 @@ export interface Reply {
 /** Room for the result of a write, which is not ours to refuse, and for merged requests. */
 const HEADROOM = 4
 
+/** For a query of the node's own, whose answer is not held to the limit on callers' responses. */
+export const OWN_READ: Intent = {
+  writes: false,
+  mostBytes: 32 * 1024 * 1024,
+  abandoned: () => false,
+}
+
+export function ownStatement(sql: string): InlineStmt {
+  return { sql, args: [], named_args: [], want_rows: true }
+}
+
 export async function sendPipeline(
   origin: Origin,
   stream: OriginStream | undefined,
-  requests: (SqlRequest | { type: 'close' })[],
+  requests: (SqlRequest | StoreRequest | { type: 'close' })[],
   intent: Intent,
 ): Promise<Reply> {
   const exchange = new Exchange(origin, intent)
   await exchange.post('/v3/pipeline', stream, { requests })
   const roomy = intent.writes || intent.merged
-  const bytes = await exchange.bytes(origin.limits.responseBytes * (roomy ? HEADROOM : 1))
+  const bytes = await exchange.bytes(
+    intent.mostBytes ?? origin.limits.responseBytes * (roomy ? HEADROOM : 1),
+  )
   const body = parseObject(bytes.toString())
   const { results } = body ?? {}
   const whole = Array.isArray(results) && results.length === requests.length
@@ -39,8 +59,7 @@ export async function sendPipeline(
 
 /** Ends a stream that the caller no longer needs, without waiting. The origin rolls back. */
 export function releaseStream(origin: Origin, stream: OriginStream): void {
-  const intent = { writes: false, abandoned: () => false }
-  sendPipeline(origin, stream, [{ type: 'close' }], intent).catch(() => {})
+  sendPipeline(origin, stream, [{ type: 'close' }], OWN_READ).catch(() => {})
 }
 
 export function parseObject(text: string): Record<string, unknown> | undefined {

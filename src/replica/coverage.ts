@@ -108,11 +108,14 @@ export class Coverage {
     return false
   }
 
-  /** Nobody was told that the write happened, so reads are not held back for it. */
-  uncertain(ticket: Ticket): void {
+  /**
+   * Looks for a write that may have been committed, and resolves when a sync has, or has had its time.
+   * Nobody was told that the write happened, so reads are not held back for it.
+   */
+  uncertain(ticket: Ticket): Promise<boolean> {
     clearTimeout(ticket.timer)
-    this.#schedule.request()
     setTimeout(() => this.#schedule.request(), SECOND_LOOK_MS).unref()
+    return this.#schedule.wait(this.#schedule.request(), SYNC_WAIT_MS)
   }
 
   /** Keeps reads at the origin while a caller is told of writes that cannot be covered yet. */

@@ -9,6 +9,17 @@ export interface ReplicaFile {
   encryptionKey: string | undefined
   /** Turso Cloud leaves rows out when asked to; sqld does not. */
   honoursWantRows: boolean
+  /** Features that the origin is not known to mean the same by. Replaced, never changed in place. */
+  differing: readonly string[]
+}
+
+/** Stands in for a file in a task that needs none. */
+export const NO_FILE: ReplicaFile = {
+  id: 0,
+  path: '',
+  encryptionKey: undefined,
+  honoursWantRows: false,
+  differing: [],
 }
 
 export type Task =
@@ -16,6 +27,10 @@ export type Task =
   | { kind: 'cursor'; steps: InlineStep[] }
   | { kind: 'check' }
   | { kind: 'checkpoint' }
+  /** Gives the schema's version, and then its objects unless that version is the `known` one. */
+  | { kind: 'schema'; known: string | undefined }
+  /** The node's own statements, on an empty database. */
+  | { kind: 'evaluate'; statements: string[] }
 
 export interface Job {
   file: number
@@ -33,7 +48,7 @@ export interface Job {
 export type Doubt =
   /** A statement failed. The results hold the error in sqld's form, for when the origin is down. */
   | 'failed'
-  /** It uses a view or virtual table that describes the connection, the file or the host. */
+  /** It describes the connection, the file or the host, or the origin may answer it differently. */
   | 'origin-only'
   /** It reads the connection's counters through a view. */
   | 'counters'

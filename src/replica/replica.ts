@@ -1,5 +1,6 @@
 import { messageOf } from '../errors.ts'
 import type { Log } from '../observe/log.ts'
+import type { SchemaObject } from '../sql/schema-reach.ts'
 import { Bookmarks } from './bookmarks.ts'
 import { Coverage, SYNC_WAIT_MS } from './coverage.ts'
 import { NO_INDEX, type Task } from './messages.ts'
@@ -19,6 +20,15 @@ export interface ReplicaOptions {
   syncIntervalMs: number
   writeAck: 'replica' | 'origin'
   maxStalenessMs: number | undefined
+  engine: OriginEngine
+}
+
+/** What a replica needs to know of the origin's SQL engine. */
+export interface OriginEngine {
+  /** See `ReplicaFile.differing`. */
+  differing(): readonly string[]
+  /** Call after a good sync, with sqld's name for its run before and after it. */
+  synced(runBefore: string | null, run: string | null): Promise<void> | undefined
 }
 
 /** Why reads are not local. */
@@ -60,6 +70,8 @@ export class Replica {
   readonly #synchronizer: Synchronizer
   #usable: boolean
   #closed = false
+  /** sqld's name for its run, as of the last good sync. */
+  #runId: string | null
   /** Names the files' present content. 0 from when frames are on their way until the sync ends. */
   #state = newState()
   #checking: Promise<void> | undefined
@@ -76,6 +88,7 @@ export class Replica {
     const store = new Store(options.path, origin.url, options.encryptionKey)
     this.#store = store
     this.#usable = store.manifest.complete
+    this.#runId = store.manifest.runId
     this.schedule = new Schedule((serial) => this.#sync(serial), options.syncIntervalMs)
     this.bookmarks = new Bookmarks(options.name, this.schedule)
     const ledger = {
@@ -105,6 +118,11 @@ export class Replica {
   /** Seconds since the last good sync began, if there was one. */
   get age(): number | undefined {
     return this.#usable ? Math.max(Date.now() - this.#store.manifest.syncedAt, 0) / 1000 : undefined
+  }
+
+  /** 1 for sqld and 2 for Turso Cloud, once a sync has found out. */
+  get protocol(): 1 | 2 | null {
+    return this.#store.manifest.protocol
   }
 
   get facts(): Facts {
@@ -147,6 +165,11 @@ export class Replica {
     const { file } = this.#synchronizer
     const { readers, results } = this.#workers
     const text = taskText(task)
+    const differing = this.#options.engine.differing()
+    if (differing !== file.differing) {
+      file.differing = differing
+      this.#state &&= newState()
+    }
     const state = this.#state
     const key = state + text
     const cached = state !== 0 && results.get(key)
@@ -162,6 +185,19 @@ export class Replica {
     this.#addIndex(answer)
     if (state && state === this.#state) results.offer(key, answer)
     return answer
+  }
+
+  /** The schema's version, with its objects unless that is the `known` one. Undefined with no replica. */
+  async schema(
+    known: string | undefined,
+  ): Promise<{ version: string; objects?: SchemaObject[] } | undefined> {
+    if (!this.#usable || this.#checking) return undefined
+    const { results } = await this.#workers.readers.run(this.#synchronizer.file, {
+      kind: 'schema',
+      known,
+    })
+    const [version, objects] = (results ?? []) as string[]
+    return version === undefined ? undefined : { version, objects: objects && JSON.parse(objects) }
   }
 
   /** Waits a little for a check of the files to end. */
@@ -216,6 +252,9 @@ export class Replica {
     }, PROGRESS_EVERY_MS)
     try {
       const frame = await this.#synchronizer.sync(began)
+      const { runId } = this.#store.manifest
+      await this.#options.engine.synced(this.#runId, runId)
+      this.#runId = runId
       if (!this.#usable || this.schedule.failures > 0 || this.schedule.succeeded === 0) {
         this.#log.info({ ms: Date.now() - began }, 'The replica is in sync')
       }

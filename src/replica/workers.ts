@@ -2,7 +2,9 @@ import { statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { rootCertificates } from 'node:tls'
 import type { Limits } from '../config/settings.ts'
+import type { StreamResult } from '../hrana/types.ts'
 import type { Log } from '../observe/log.ts'
+import { NO_FILE } from './messages.ts'
 import { ReaderPool } from './pool/pool.ts'
 import { ResultCache } from './result-cache.ts'
 import { Gateway } from './sync/gateway.ts'
@@ -22,6 +24,13 @@ export class Workers {
     this.syncers = new SyncerPool(() => oneRootCertificate(folder))
     this.syncers.warm()
     this.readers = new ReaderPool(readers, limits, log)
+  }
+
+  /** This engine's answers to the node's own statements. */
+  async evaluate(statements: string[]): Promise<StreamResult[]> {
+    const { results } = await this.readers.run(NO_FILE, { kind: 'evaluate', statements })
+    if (!results) throw new Error('no reader could run them')
+    return results
   }
 
   async close(): Promise<void> {

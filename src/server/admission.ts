@@ -40,5 +40,5 @@ export function permissionOn({ rights }: Caller, database: string): Permission {
   const level = levelOn(rights, database)
   if (level === Level.none)
     throw new Refusal('forbidden', `This token has no right on the database "${database}"`)
-  return { write: level === Level.write, attach: rights.attach }
+  return { write: level === Level.write, unconfined: rights.unconfined }
 }

@@ -20,6 +20,8 @@ export interface Call {
   readonly database: Database
   readonly visit: Visit
   body(): Promise<Uint8Array>
+  /** Throws if the token has expired or been revoked since the request began. */
+  checkToken(): void
 }
 
 export type CallHandler = (call: Call, c: RouteContext) => Promise<Reply>
@@ -69,8 +71,10 @@ export function databaseRoute(
       const acquired = databases.acquire(name)
       database = acquired instanceof Promise ? await acquired : acquired
       handled.visit = visit
-      const body = (): Promise<Uint8Array> => readBody(request, settings.limits.bodyBytes)
-      reply = await handler({ parts, request, caller, database, visit, body }, c)
+      const checkToken = (): void => void parts.gate.check(caller)
+      const body = (): Promise<Uint8Array> =>
+        readBody(request, settings.limits.bodyBytes, checkToken)
+      reply = await handler({ parts, request, caller, database, visit, body, checkToken }, c)
     } catch (error) {
       handled.error = error
       reply = errorReply(error)

@@ -10,13 +10,13 @@ const ENDING = /COMMIT;\s*$/
 const ENDING_BYTES = 32
 
 /** The origin's SQL dump. sqld answers 200 and then just stops when a dump fails. */
-export async function answerDump({ request, database, visit }: Call): Promise<Reply> {
+export async function answerDump({ request, database, visit, checkToken }: Call): Promise<Reply> {
   visit.route = 'origin'
   visit.reason = 'dump'
   const preserve = new URL(request.url).searchParams.get('preserve_row_ids')
   const query = preserve === null ? '' : `?${new URLSearchParams({ preserve_row_ids: preserve })}`
   const exchange = new Exchange(database.origin, { writes: false, abandoned: visit.abandoned })
-  await exchange.expectOk(await exchange.send(`/dump${query}`, {}), false)
+  await exchange.expectOk(await exchange.send(`/dump${query}`, {}))
   visit.bookmark = database.replica.bookmarks.marker
 
   let tail = ''
@@ -35,5 +35,6 @@ export async function answerDump({ request, database, visit }: Call): Promise<Re
     size += chunk.length
     held.push(chunk)
   }
-  return { type, body: streamedBody(Buffer.concat(held), next, () => exchange.cancel()) }
+  const source = { next, cancel: () => exchange.cancel() }
+  return { type, body: streamedBody(Buffer.concat(held), source, checkToken) }
 }

@@ -22,7 +22,11 @@ class HttpStream {
     this.#scope = `${database.name}\n${call.visit.permission.write}\n${caller.id}`
     const { state, stored } = parts.batons.open(baton, this.#scope)
     this.stream = new Stream(database, state)
-    this.stored = new StoredSql(parts.settings.limits.storedSql, stored)
+    this.stored = new StoredSql(
+      parts.settings.limits.storedSql,
+      database.replica.protocol === 2,
+      stored,
+    )
   }
 
   get baton(): string {
@@ -55,5 +59,8 @@ export async function answerCursor(call: Call, codec: Codec): Promise<Reply> {
     while (lines === '') lines = await rest.next()
     return lines === undefined ? undefined : codec.cursorEntries(lines)
   }
-  return { type: codec.cursorType, body: streamedBody(start, next, () => rest.stop()) }
+  return {
+    type: codec.cursorType,
+    body: streamedBody(start, { next, cancel: () => rest.stop() }, call.checkToken),
+  }
 }

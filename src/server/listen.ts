@@ -4,9 +4,8 @@ import type { Settings } from '../config/settings.ts'
 import { codeOf, messageOf, UsageError } from '../errors.ts'
 import type { Env } from './parts.ts'
 import { Close, type SocketSession } from './socket/session.ts'
+import { RECHECK_MS } from './streamed-body.ts'
 
-/** How soon an idle socket learns that its token has expired or been revoked. */
-const RECHECK_MS = 500
 const MEBIBYTE = 1024 * 1024
 
 export interface Listener {

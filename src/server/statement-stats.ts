@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import { Sightings } from '../sightings.ts'
 import { shapeOf } from '../sql/shape.ts'
-import { textsOf } from '../stream/permission.ts'
+import { textsOf } from '../stream/plan.ts'
 import type { Visit } from '../stream/visit.ts'
 
 const SHAPES_KEPT = 500

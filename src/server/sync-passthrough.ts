@@ -1,14 +1,15 @@
+import { forbidOutside } from '../database/reach-guard.ts'
 import { undecodable } from '../hrana/decode.ts'
 import { Exchange } from '../origin/exchange.ts'
 import { OriginUnavailable, statusFailure } from '../origin/failures.ts'
 import { isGatewayFailure } from '../origin/origin.ts'
 import { namespaceHeader, passedHeaders } from '../replica/sync/log-follower.ts'
-import { forbidAttach, forbidWrite, mayAttach } from '../stream/permission.ts'
+import { forbidWrite } from '../stream/permission.ts'
 import { effectsOf } from '../stream/plan.ts'
 import { Trip } from '../stream/trip.ts'
 import type { Call } from './call.ts'
 import { jsonReply, type Reply } from './responses.ts'
-import { streamedBody } from './streamed-body.ts'
+import { streamedBody, whileAdmitted } from './streamed-body.ts'
 
 /** Both sync protocols, passed through for an application's own embedded replica. */
 
@@ -23,7 +24,7 @@ async function send(
   visit.reason = 'sync'
   const headers = passedHeaders(request.headers)
   // The caller's own namespace is never passed on: it would reach another database.
-  if (headers['content-type']?.startsWith('application/grpc')) {
+  if (!path.startsWith('/sync/') && request.method === 'POST') {
     headers['x-namespace-bin'] = namespaceHeader(database.origin.url)
   }
   if (headers['content-type']?.includes('-text'))
@@ -38,7 +39,7 @@ async function send(
   const { status } = response
   if (status === 401 || isGatewayFailure(status)) {
     exchange.cancel()
-    throw statusFailure(status, '', { writes, hadBaton: false })
+    throw statusFailure(status, '', { writes })
   }
   const { 'content-type': type = 'application/octet-stream', ...rest } = passedHeaders(
     response.headers,
@@ -51,16 +52,13 @@ export async function passPull(call: Call, path: string): Promise<Reply> {
     writes: false,
     abandoned: call.visit.abandoned,
   })
-  const head = await send(call, path, exchange, false)
-  const first = await exchange.next()
-  if (!first) return { ...head, body: null }
-  return {
-    ...head,
-    body: streamedBody(
-      first,
-      () => exchange.next(),
-      () => exchange.cancel(),
-    ),
+  try {
+    const head = await whileAdmitted(send(call, path, exchange, false), call.checkToken)
+    const first = await whileAdmitted(exchange.next(), call.checkToken)
+    return { ...head, body: first ? streamedBody(first, exchange, call.checkToken) : null }
+  } catch (error) {
+    exchange.cancel()
+    throw error
   }
 }
 
@@ -75,8 +73,8 @@ export async function passInfo(call: Call): Promise<Reply> {
   }
 }
 
-/** Looks at each `pgm.steps[].query.stmt` of the one gRPC message. */
-async function attaches(body: Uint8Array): Promise<boolean> {
+/** The SQL in the one gRPC message: each `pgm.steps[].query.stmt` of an Execute, or a Describe's `stmt`. */
+async function sqlIn(body: Uint8Array, path: string): Promise<string[]> {
   const { Reader } = (await import('protobufjs/light')).default
   const fields = (message: Uint8Array, number: number): Uint8Array[] => {
     const found: Uint8Array[] = []
@@ -91,11 +89,11 @@ async function attaches(body: Uint8Array): Promise<boolean> {
     // A compressed message, or a second one, could not be looked at.
     if (body[0] !== 0 || Buffer.from(body).readUInt32BE(1) !== body.length - 5)
       throw new Error('not one plain message')
-    const texts = [2, 1, 2, 1].reduce(
+    const texts = (path.endsWith('/Execute') ? [2, 1, 2, 1] : [2]).reduce(
       (messages, number) => messages.flatMap((each) => fields(each, number)),
       [body.subarray(5)],
     )
-    return texts.some((text) => mayAttach(Buffer.from(text).toString()))
+    return texts.map((text) => Buffer.from(text).toString())
   } catch {
     throw undecodable('it is not a gRPC message')
   }
@@ -105,9 +103,11 @@ async function attaches(body: Uint8Array): Promise<boolean> {
 export async function passWrite(call: Call, path: string): Promise<Reply> {
   const { database, visit, parts } = call
   if (!visit.permission.write) throw forbidWrite()
+  const { unconfined } = visit.permission
+  // Raw pages can put anything in the schema.
+  if (!unconfined && path.startsWith('/sync/')) throw forbidOutside('Pushing frames')
   const body = await call.body()
-  if (!visit.permission.attach && path.endsWith('/Execute') && (await attaches(body)))
-    throw forbidAttach()
+  if (!unconfined) await database.checkReach(await sqlIn(body, path), true)
   const effects = { ...effectsOf([]), writes: true, verbs: { replicated: 1 } }
   const trip = new Trip(database, {}, effects, visit)
   const reply = await trip.send(async () => {

@@ -1,5 +1,6 @@
+import { type References, referencesOf } from './references.ts'
 import { keywordOf, splitStatements } from './split.ts'
-import { nameOf, type Token } from './tokenize.ts'
+import { nameOf, type Token, wordSet } from './tokenize.ts'
 import { SCHEMA_PRAGMAS, Trait, traitsOf } from './traits.ts'
 
 export type StatementKind =
@@ -32,8 +33,6 @@ export interface Statement {
   readonly verb?: string
 }
 
-const words = (list: string): ReadonlySet<string> => new Set(list.split(/\s+/))
-
 const DEFERRED_BEGINS: ReadonlySet<string> = new Set([
   'begin',
   'begin transaction',
@@ -42,13 +41,19 @@ const DEFERRED_BEGINS: ReadonlySet<string> = new Set([
   'begin transaction readonly',
 ])
 const VERBS =
-  words(`select values insert replace update delete create drop alter reindex analyze vacuum
+  wordSet(`select values insert replace update delete create drop alter reindex analyze vacuum
   pragma explain attach detach begin commit end rollback savepoint release`)
-const CHECK_PRAGMAS = words('integrity_check quick_check foreign_key_check')
-const STORED_PRAGMAS = words('user_version application_id schema_version')
-const FOREIGN_KEY_PRAGMAS = words('foreign_keys defer_foreign_keys')
+export const CHECK_PRAGMAS = wordSet('integrity_check quick_check foreign_key_check')
+export const STORED_PRAGMAS = wordSet('user_version application_id schema_version')
+export const FOREIGN_KEY_PRAGMAS = wordSet('foreign_keys defer_foreign_keys')
+/** Settings that clients send by habit. None changes what a later read gives. */
+export const TUNING_PRAGMAS =
+  wordSet(`analysis_limit auto_vacuum busy_timeout cache_size cache_spill
+  checkpoint_fullfsync fullfsync incremental_vacuum journal_mode journal_size_limit mmap_size optimize
+  page_size secure_delete shrink_memory synchronous temp_store wal_autocheckpoint wal_checkpoint`)
 /** These only report when they have no argument. */
-const REPORTING_PRAGMAS = words(`analysis_limit auto_vacuum automatic_index busy_timeout cache_size
+export const REPORTING_PRAGMAS =
+  wordSet(`analysis_limit auto_vacuum automatic_index busy_timeout cache_size
   cache_spill cell_size_check checkpoint_fullfsync collation_list compile_options data_version
   database_list encoding freelist_count fullfsync function_list hard_heap_limit journal_mode
   journal_size_limit legacy_alter_table locking_mode max_page_count mmap_size module_list page_count
@@ -75,27 +80,19 @@ export function opensTransaction({ kind }: Statement): boolean {
   return kind === 'begin' || kind === 'lock' || kind === 'savepoint'
 }
 
-export function controlsTransaction(statement: Statement): boolean {
-  const { kind } = statement
-  return opensTransaction(statement) || ['commit', 'rollback', 'release'].includes(kind)
-}
-
-/** Classifies one statement. `views` is as for `traitsOf`. */
-export function classifyTokens(
-  sql: string,
-  tokens: Token[],
-  views?: ReadonlyMap<string, number>,
-): Statement {
+/** Classifies one statement. A reader gives `references` that take in the schema's views. */
+export function classifyTokens(sql: string, tokens: Token[], references?: References): Statement {
+  const traits = (): number => traitsOf(references ?? referencesOf(sql, tokens))
   if (tokens.some((token) => token.type === 'illegal')) return remote('write')
   switch (verbOf(sql, tokens)) {
     case 'select':
     case 'values':
-      return classifyQuery(traitsOf(sql, tokens, views))
+      return classifyQuery(traits())
     case 'insert':
     case 'replace':
     case 'update':
     case 'delete':
-      return { kind: 'change', local: false, traits: traitsOf(sql, tokens, views) }
+      return { kind: 'change', local: false, traits: traits() }
     case 'explain':
       return classifyExplain(sql, tokens)
     case 'pragma':
@@ -116,6 +113,7 @@ export function classifyTokens(
     case 'release':
       return remote('release')
     case 'attach':
+      return { kind: 'session', local: false, traits: Trait.attaches }
     case 'detach':
       return remote('session')
     case 'create':
@@ -151,26 +149,40 @@ function classifyQuery(traits: number): Statement {
 
 /** A plan belongs to one build of the engine. Many PRAGMAs act while they are being prepared. */
 function classifyExplain(sql: string, tokens: Token[]): Statement {
-  const explained = tokens.slice(keywordOf(sql, tokens[1]) === 'query' ? 3 : 1)
+  const explained = withoutExplain(sql, tokens)
   if (keywordOf(sql, explained[0]) !== 'pragma') return remote('read')
   return remote(classifyPragma(sql, explained).kind)
 }
 
-function classifyPragma(sql: string, tokens: Token[]): Statement {
+/** The token that names the PRAGMA of a statement, and whether an argument follows it. */
+export function pragmaOf(
+  sql: string,
+  tokens: Token[],
+): { name: string; token: Token | undefined; hasArgument: boolean } {
   const nameAt = keywordOf(sql, tokens[2]) === '.' ? 3 : 1
   const token = tokens[nameAt]
-  const name = token ? nameOf(sql, token) : ''
+  return { name: token ? nameOf(sql, token) : '', token, hasArgument: tokens.length > nameAt + 1 }
+}
+
+/** The statement that an EXPLAIN explains, or any other as it is. */
+export function withoutExplain(sql: string, tokens: Token[]): Token[] {
+  if (keywordOf(sql, tokens[0]) !== 'explain') return tokens
+  return tokens.slice(keywordOf(sql, tokens[1]) === 'query' ? 3 : 1)
+}
+
+function classifyPragma(sql: string, tokens: Token[]): Statement {
+  const { name, token, hasArgument } = pragmaOf(sql, tokens)
   if (SCHEMA_PRAGMAS.has(name)) {
     // sqld knows a PRAGMA by its bare name only.
     return { kind: 'read', local: token?.type === 'word', traits: 0 }
   }
   if (CHECK_PRAGMAS.has(name)) return remote('read')
-  if (tokens.length === nameAt + 1) {
+  if (!hasArgument) {
     const reports = [REPORTING_PRAGMAS, STORED_PRAGMAS, FOREIGN_KEY_PRAGMAS]
     return remote(reports.some((names) => names.has(name)) ? 'read' : 'write')
   }
   if (FOREIGN_KEY_PRAGMAS.has(name)) return remote('foreign-keys')
-  return remote(STORED_PRAGMAS.has(name) ? 'write' : 'session')
+  return remote(STORED_PRAGMAS.has(name) || TUNING_PRAGMAS.has(name) ? 'write' : 'session')
 }
 
 function classifyEnd(kind: StatementKind, sql: string, tokens: Token[]): Statement {

@@ -56,6 +56,11 @@ export function nameOf(sql: string, token: Token): string {
   return foldCase(name)
 }
 
+/** The words of a list that white space separates. */
+export function wordSet(list: string): ReadonlySet<string> {
+  return new Set(list.trim().split(/\s+/))
+}
+
 export function foldCase(name: string): string {
   return /[\u0080-\uffff]/.test(name)
     ? name.replace(/[A-Z]+/g, (letters) => letters.toLowerCase())

@@ -3,11 +3,11 @@ import { errorEntry } from '../hrana/encode.ts'
 import type { InlineStep } from '../hrana/types.ts'
 import { OriginCursor, type OriginEntry } from '../origin/cursor.ts'
 import { networkFailure } from '../origin/failures.ts'
-import { releaseStream } from '../origin/pipeline.ts'
+import { ownStatement, releaseStream } from '../origin/pipeline.ts'
 import { type Entries, type MoreEntries, withIdleLimit } from './entries.ts'
-import { effectsOf, type PlannedCursor } from './plan.ts'
+import { effectsOf, type PlannedCursor, pinsStream } from './plan.ts'
 import type { StreamState } from './state.ts'
-import { ownStatement, Trip } from './trip.ts'
+import { Trip } from './trip.ts'
 import type { Backend, Visit } from './visit.ts'
 
 /** A cursor shorter than this is read to its end first, so that its baton is exact. */
@@ -32,7 +32,7 @@ export async function forwardCursor(
   const cursor = await trip.send((stream) =>
     OriginCursor.open(backend.origin, stream, [...steps, ...added], trip.intent),
   )
-  const forwarded = new ForwardedCursor(backend, state, trip, cursor, steps.length)
+  const forwarded = new ForwardedCursor(backend, state, trip, cursor, planned)
   let first = ''
   while (!forwarded.ended && first.length < HELD_CHARS) first += await forwarded.take()
   if (forwarded.ended) return { first }
@@ -46,6 +46,7 @@ class ForwardedCursor implements MoreEntries {
   readonly #state: StreamState
   readonly #trip: Trip
   readonly #cursor: OriginCursor
+  readonly #planned: PlannedCursor
   /** The index of the first added step. */
   readonly #added: number
   readonly #keepsStream: boolean
@@ -55,6 +56,8 @@ class ForwardedCursor implements MoreEntries {
   #foreignKeys: boolean | undefined
   #index: number | undefined
   #failed = false
+  #hasPinned = false
+  #setsRowid = false
   #hold: Disposable | undefined
   #taking: Promise<unknown> | undefined
 
@@ -63,13 +66,14 @@ class ForwardedCursor implements MoreEntries {
     state: StreamState,
     trip: Trip,
     cursor: OriginCursor,
-    added: number,
+    planned: PlannedCursor,
   ) {
     this.#backend = backend
     this.#state = state
     this.#trip = trip
     this.#cursor = cursor
-    this.#added = added
+    this.#planned = planned
+    this.#added = planned.steps.length
     this.#keepsStream = trip.keepsStream
     this.#wasPinned = state.pinned
   }
@@ -116,10 +120,11 @@ class ForwardedCursor implements MoreEntries {
       stream: this.#cursor.stream,
       autocommit: unsure ? !this.#state.inTransaction && !effects.opens : this.#autocommit,
       foreignKeys: this.#foreignKeys,
+      setsRowid: this.#setsRowid,
       index: this.#index,
       effects: unsure
-        ? { ...effects, reopens: true, pins: effects.pins || effects.setsForeignKeys }
-        : effects,
+        ? { ...effects, reopens: true, pins: this.#hasPinned || effects.setsForeignKeys }
+        : { ...effects, pins: this.#hasPinned },
     })
     return ''
   }
@@ -128,7 +133,7 @@ class ForwardedCursor implements MoreEntries {
     this.ended = true
     using hold = this.#hold
     const failure = networkFailure(error, this.#trip.intent.writes)
-    this.#trip.failed(failure)
+    await this.#trip.failed(failure)
     // The caller has seen some steps succeed.
     const { coverage } = this.#backend.replica
     if (hold) await coverage.cover(coverage.begin(false), undefined)
@@ -150,6 +155,10 @@ class ForwardedCursor implements MoreEntries {
     }
     if (entry.type === 'error') this.#failed = true
     if ('step' in entry) this.#step = entry.step
+    if (entry.type === 'step_end') {
+      this.#hasPinned ||= this.#planned.byStep?.[this.#step]?.some(pinsStream) === true
+      this.#setsRowid ||= Number(entry.last_insert_rowid ?? 0) !== 0
+    }
     this.#autocommit ||= this.#step === this.#added
     return this.#step < this.#added || entry.type === 'error' ? `${JSON.stringify(entry)}\n` : ''
   }

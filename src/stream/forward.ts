@@ -1,18 +1,28 @@
+import { codeOf } from '../errors.ts'
 import { messageJson } from '../hrana/encode.ts'
-import type { SqlRequest, StreamResult } from '../hrana/types.ts'
+import type { SqlRequest, StoreRequest, StreamResult } from '../hrana/types.ts'
 import { OriginUnavailable } from '../origin/failures.ts'
 import {
   type OriginResponse,
   type OriginResult,
+  ownStatement,
   type Reply,
   sendPipeline,
 } from '../origin/pipeline.ts'
-import { effectsOf, type Planned } from './plan.ts'
+import { effectsOf, type Planned, pinsStream } from './plan.ts'
 import type { StreamState } from './state.ts'
-import { ownStatement, Trip } from './trip.ts'
+import { Trip } from './trip.ts'
 import type { Backend, Visit } from './visit.ts'
 
 const UNPARSED = ['SQL_PARSE_ERROR', 'SQL_NO_STATEMENT', 'SQL_MANY_STATEMENTS']
+/**
+ * Turso Cloud may close a stream after a write, and its `last_insert_rowid()` with it, but keeps one
+ * that has stored SQL. sqld refuses to store under an id that is in use.
+ */
+const KEEP_OPEN: StoreRequest[] = [
+  { type: 'close_sql', sql_id: 0 },
+  { type: 'store_sql', sql_id: 0, sql: 'SELECT 1' },
+]
 
 /** Runs requests at the origin in one round trip, and asks in the same one how they left the stream. */
 export async function forward(
@@ -25,9 +35,10 @@ export async function forward(
   const { origin } = backend
   const trip = new Trip(backend, state, effectsOf(planned), visit)
   const asksForeignKeys = trip.effects.setsForeignKeys && !close
-  const requests: SqlRequest[] = planned.map(({ request }) => request)
+  const requests: (SqlRequest | StoreRequest)[] = planned.map(({ request }) => request)
   requests.push({ type: 'get_autocommit' })
   if (asksForeignKeys) requests.push({ type: 'execute', stmt: ownStatement('PRAGMA foreign_keys') })
+  if (trip.effects.writes && !close) requests.push(...KEEP_OPEN)
 
   const { stream, results } = await trip.send(async (open): Promise<Reply> => {
     const closing = close || (!trip.keepsStream && !open) ? [{ type: 'close' } as const] : []
@@ -37,14 +48,14 @@ export async function forward(
       return await send()
     } catch (error) {
       // The origin may have closed an idle connection just as it was reused.
-      const dropped = error instanceof OriginUnavailable && error.message.endsWith('ECONNRESET')
+      const dropped = error instanceof OriginUnavailable && codeOf(error.cause) === 'ECONNRESET'
       if (dropped && !open && !trip.intent.writes) return send()
       throw error
     }
   })
 
   const answers = results.slice(0, planned.length)
-  const ran = planned.filter(({ request }, at) => !isUnparsed(request, answers[at]))
+  const ran = planned.filter((each, at) => !isUnparsed(each, answers[at]))
   const foreignKeys = responseOf(results[planned.length + 1])?.result?.rows?.[0]?.[0]
   const last = planned.findLastIndex(({ statements }) => statements.length > 0)
   const index = responseOf(answers[last])?.result?.replication_index
@@ -53,7 +64,11 @@ export async function forward(
     autocommit: responseOf(results[planned.length])?.is_autocommit ?? stream === undefined,
     foreignKeys: foreignKeys?.type === 'integer' ? foreignKeys.value !== '0' : undefined,
     index: index == null ? undefined : Number(index),
-    effects: ran.length === planned.length ? trip.effects : effectsOf(ran),
+    setsRowid: planned.some((each, at) => setsRowid(each, answers[at])),
+    effects: {
+      ...(ran.length === planned.length ? trip.effects : effectsOf(ran)),
+      pins: trip.effects.pins && planned.some((each, at) => hasPinned(each, answers[at])),
+    },
   })
   return answers.map((result) =>
     result.type === 'ok' ? messageJson(result.response) : result.error,
@@ -65,8 +80,28 @@ function responseOf(result: OriginResult | undefined): OriginResponse | undefine
 }
 
 /** Whether nothing of the request ran. Of several statements, those before the bad one may have. */
-function isUnparsed(request: SqlRequest, result: OriginResult | undefined): boolean {
-  return (
-    request.type === 'execute' && result?.type === 'error' && UNPARSED.includes(result.error.code)
-  )
+function isUnparsed({ request, statements }: Planned, result: OriginResult | undefined): boolean {
+  const isOne = request.type === 'execute' || statements.length === 1
+  return isOne && result?.type === 'error' && UNPARSED.includes(result.error.code)
+}
+
+/** Whether a statement that changes what the stream's reads see has succeeded, or may have. */
+function hasPinned(
+  { request, statements, byStep }: Planned,
+  result: OriginResult | undefined,
+): boolean {
+  if (request.type === 'describe' || !statements.some(pinsStream)) return false
+  const steps = responseOf(result)?.result?.step_results
+  if (steps) return steps.some((step, at) => step && byStep?.[at]?.some(pinsStream))
+  if (result?.type !== 'error') return true
+  // A batch is parsed before it runs, and a script stops at its first failure.
+  if (request.type === 'sequence') return statements.slice(0, -1).some(pinsStream)
+  return request.type === 'batch' && !UNPARSED.includes(result.error.code)
+}
+
+function setsRowid(planned: Planned, result: OriginResult | undefined): boolean {
+  const response = responseOf(result)
+  if (response?.type === 'sequence') return effectsOf([planned]).inserts
+  const results = response?.result?.step_results ?? [response?.result]
+  return results.some((each) => Number(each?.last_insert_rowid ?? 0) !== 0)
 }

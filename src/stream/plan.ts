@@ -8,6 +8,8 @@ import { Trait } from '../sql/traits.ts'
 export interface Planned {
   readonly request: SqlRequest
   readonly statements: readonly Statement[]
+  /** For a batch, the same statements by step. */
+  readonly byStep?: (readonly Statement[])[]
   /** Whether a replica can answer it, as far as the text tells. */
   readonly local: boolean
 }
@@ -15,7 +17,7 @@ export interface Planned {
 /** Reading more new SQL than this for one request would hold up others. The rest may be anything. */
 export const MOST_CLASSIFIED = 4 * 1024 * 1024
 const ANYTHING: readonly Statement[] = (['session', 'foreign-keys', 'commit', 'lock'] as const).map(
-  (kind) => ({ kind, local: false, traits: 0 }),
+  (kind) => ({ kind, local: false, traits: Trait.attaches }),
 )
 const NOTHING: readonly Statement[] = []
 
@@ -41,10 +43,12 @@ export function plan(requests: SqlRequest[]): Planned[] {
   return requests.map((request) => {
     if (request.type === 'get_autocommit') return { request, statements: NOTHING, local: true }
     if (request.type === 'describe') return planDescribe(request, classOf(request.sql))
-    const statements =
-      request.type === 'batch'
-        ? request.batch.steps.flatMap((step) => classOf(step.stmt.sql))
-        : classOf(request.type === 'execute' ? request.stmt.sql : request.sql)
+    if (request.type === 'batch') {
+      const byStep = request.batch.steps.map(({ stmt }) => classOf(stmt.sql))
+      const statements = byStep.flat()
+      return { request, statements, byStep, local: statements.every(({ local }) => local) }
+    }
+    const statements = classOf(request.type === 'execute' ? request.stmt.sql : request.sql)
     return { request, statements, local: statements.every(({ local }) => local) }
   })
 }
@@ -64,7 +68,8 @@ function planDescribe(
 ): Planned {
   const [first] = statements
   const local =
-    first !== undefined && (first.local || first.kind === 'change' || first.traits !== 0)
+    first !== undefined &&
+    (first.local || first.kind === 'change' || (first.kind === 'read' && first.traits !== 0))
   const acts = !local && /pragma/i.test(request.sql)
   return { request, statements: acts ? statements : NOTHING, local }
 }
@@ -89,12 +94,20 @@ export interface Effects {
   opens: boolean
   /** Opens a transaction after a write or a commit, so the state at the end does not tell all. */
   reopens: boolean
+  /** Has a statement that, if it succeeds, changes what later reads on the stream see. */
   pins: boolean
+  attaches: boolean
+  /** Has a statement that may change data or commit, and the same followed by another. */
+  storesData: boolean
+  storesDataMidway: boolean
   setsForeignKeys: boolean
   /** Has an INSERT, UPDATE or DELETE. */
   changes: boolean
-  /** Reads counters such as `last_insert_rowid()` before any change of its own. */
+  inserts: boolean
+  /** Reads a counter such as `changes()` before any change of its own. */
   readsOldCounters: boolean
+  /** Reads `last_insert_rowid()` before any INSERT of its own. */
+  readsOldRowid: boolean
   /** How many statements may write, by verb. */
   verbs: Record<string, number>
 }
@@ -106,27 +119,47 @@ export function effectsOf(planned: Planned[]): Effects {
     opens: false,
     reopens: false,
     pins: false,
+    attaches: false,
+    storesData: false,
+    storesDataMidway: false,
     setsForeignKeys: false,
     changes: false,
+    inserts: false,
     readsOldCounters: false,
+    readsOldRowid: false,
     verbs: {},
   }
   for (const statement of planned.flatMap(({ statements }) => statements)) {
     const { kind, traits, verb = 'other' } = statement
     if (mayWrite(statement)) effects.verbs[verb] = (effects.verbs[verb] ?? 0) + 1
     effects.readsOldCounters ||= !effects.changes && (traits & Trait.counters) !== 0
+    effects.readsOldRowid ||= !effects.inserts && (traits & Trait.rowid) !== 0
+    effects.storesDataMidway ||= effects.storesData
     effects.reopens ||= opensTransaction(statement) && (effects.writes || effects.commits)
     effects.opens ||= opensTransaction(statement)
     effects.writes ||= mayWrite(statement)
     effects.commits ||= kind === 'commit' || kind === 'release'
-    effects.pins ||= kind === 'session'
+    effects.storesData ||= effects.commits || (mayWrite(statement) && verb !== 'attach')
+    effects.pins ||= pinsStream(statement)
+    effects.attaches ||= (traits & Trait.attaches) !== 0
+    effects.inserts ||= verb === 'insert' || verb === 'replace'
     effects.setsForeignKeys ||= kind === 'foreign-keys'
     effects.changes ||= kind === 'change'
   }
   return effects
 }
 
+export function pinsStream({ kind }: Statement): boolean {
+  return kind === 'session'
+}
+
 /** Whether the stream is different afterwards, in a way that later requests would rely on. */
 export function altersStream({ opens, pins, setsForeignKeys }: Effects): boolean {
   return opens || pins || setsForeignKeys
+}
+
+export function textsOf(request: SqlRequest): string[] {
+  if (request.type === 'batch') return request.batch.steps.map(({ stmt }) => stmt.sql)
+  if (request.type === 'get_autocommit') return []
+  return [request.type === 'execute' ? request.stmt.sql : request.sql]
 }

@@ -13,6 +13,8 @@ export interface StreamState {
   foreignKeys?: boolean
   /** `last_insert_rowid()` and its like are `live` after a write, and `lost` with that stream. */
   counters?: 'live' | 'lost'
+  /** `last_insert_rowid()` stays lost after other changes, until an INSERT sets it. */
+  rowidLost?: boolean
 }
 
 /** Whether the stream cannot go on without the origin's stream. */

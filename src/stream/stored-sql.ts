@@ -11,10 +11,13 @@ export interface StoreLimits {
 /** The SQL texts that a caller has stored by number. The origin only ever gets whole texts. */
 export class StoredSql {
   readonly #limits: StoreLimits
+  readonly #replaces: boolean
   #texts: Map<number, string> | undefined
   #chars = 0
 
-  constructor(limits: StoreLimits, entries: [number, string][] = []) {
+  /** Storing under an id that is in use `replaces` its text on Turso Cloud, and is an error on sqld. */
+  constructor(limits: StoreLimits, replaces = false, entries: [number, string][] = []) {
+    this.#replaces = replaces
     this.#limits = limits
     for (const [id, sql] of entries) this.store(id, sql)
   }
@@ -31,6 +34,7 @@ export class StoredSql {
 
   store(id: number, sql: string): StreamResult {
     this.#texts ??= new Map()
+    if (this.#replaces) this.close(id)
     const count = this.#texts.size
     if (this.#texts.has(id)) throw new ProtocolError(`SQL text ${id} already exists`)
     if (count >= this.#limits.count) {

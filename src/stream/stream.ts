@@ -1,3 +1,4 @@
+import { Refusal } from '../access/caller.ts'
 import { NearsideError, toHranaError } from '../errors.ts'
 import { autocommitResponse, errorEntry } from '../hrana/encode.ts'
 import type { StreamResult } from '../hrana/types.ts'
@@ -11,7 +12,14 @@ import { forward } from './forward.ts'
 import { forwardCursor } from './forward-cursor.ts'
 import { localEntries } from './local-cursor.ts'
 import { checkPermission } from './permission.ts'
-import { altersStream, effectsOf, localPrefix, type Planned, type PlannedCursor } from './plan.ts'
+import {
+  altersStream,
+  effectsOf,
+  localPrefix,
+  type Planned,
+  type PlannedCursor,
+  textsOf,
+} from './plan.ts'
 import { isBound, type StreamState } from './state.ts'
 import type { Backend, Visit } from './visit.ts'
 
@@ -34,7 +42,7 @@ export class Stream {
       if (close) this.close()
       return results
     } catch (error) {
-      this.#failed(planned)
+      this.#failed(planned, error)
       if (close) this.close()
       throw this.#explained(error, visit)
     }
@@ -44,8 +52,10 @@ export class Stream {
     visit.planned = [planned]
     checkPermission(visit.planned, visit.permission)
     const { steps } = planned
-    const toOrigin = (): Promise<Entries> =>
-      forwardCursor(this.#backend, this.state, planned, visit)
+    const toOrigin = async (): Promise<Entries> => {
+      if (!visit.permission.unconfined) await this.#checkReach([planned])
+      return forwardCursor(this.#backend, this.state, planned, visit)
+    }
     try {
       if (this.#prefix([planned], visit) === 0) return await toOrigin()
       const local = await this.#read({ kind: 'cursor', steps }, visit, toOrigin)
@@ -53,7 +63,7 @@ export class Stream {
       return { first: local.entries ?? '', rest: local.rest && localEntries(local.rest) }
     } catch (error) {
       if (error instanceof QueryTimeout) return { first: errorEntry(error) }
-      this.#failed([planned])
+      this.#failed([planned], error)
       throw this.#explained(error, visit)
     }
   }
@@ -70,8 +80,11 @@ export class Stream {
       return planned.map(() => autocommitResponse(true))
     }
     if (planned.length === 0 && close && !state.origin) return []
-    const toOrigin = (from: number): Promise<StreamResult[]> =>
-      forward(this.#backend, state, planned.slice(from), close, visit)
+    const toOrigin = async (from: number): Promise<StreamResult[]> => {
+      const rest = planned.slice(from)
+      if (!visit.permission.unconfined) await this.#checkReach(rest)
+      return forward(this.#backend, state, rest, close, visit)
+    }
     const length = this.#prefix(planned, visit)
     if (length === 0) return toOrigin(0)
 
@@ -95,6 +108,12 @@ export class Stream {
     visit.route = 'mixed'
     visit.reason = reasonFor(planned.slice(length))
     return [...results, ...(await toOrigin(length))]
+  }
+
+  /** Only what is forwarded is checked: a reader runs nothing that reaches beyond its replica. */
+  #checkReach(planned: Planned[]): Promise<void> {
+    const texts = planned.flatMap(({ request }) => textsOf(request))
+    return this.#backend.checkReach(texts, effectsOf(planned).writes)
   }
 
   /** How many of the requests may be tried on the replica. If none, notes why. */
@@ -159,8 +178,13 @@ export class Stream {
   }
 
   /** A caller that does not wait for each answer must not go on as if its BEGIN had worked. */
-  #failed(planned: Planned[]): void {
-    if (!isBound(this.state) && !altersStream(effectsOf(planned))) return
+  #failed(planned: Planned[], error: unknown): void {
+    if (error instanceof Refusal) return
+    // Without the database that it failed to attach, later statements fail by themselves.
+    const relied = planned.filter(
+      ({ statements: [first, more] }) => more || first?.verb !== 'attach',
+    )
+    if (!isBound(this.state) && !altersStream(effectsOf(relied))) return
     this.close()
     this.state.pinned = true
   }

@@ -1,21 +1,18 @@
-import type { InlineStmt } from '../hrana/types.ts'
 import type { Intent, OriginStream } from '../origin/exchange.ts'
-import { OutcomeUnknown, StreamExpired } from '../origin/failures.ts'
-import { releaseStream, sendPipeline } from '../origin/pipeline.ts'
+import { OriginUnavailable, OutcomeUnknown, StreamExpired } from '../origin/failures.ts'
+import { ownStatement, releaseStream, sendPipeline } from '../origin/pipeline.ts'
 import type { Ticket } from '../replica/coverage.ts'
 import { altersStream, type Effects } from './plan.ts'
 import { isBound, needsOriginStream, type StreamState } from './state.ts'
 import type { Backend, Visit } from './visit.ts'
-
-export function ownStatement(sql: string): InlineStmt {
-  return { sql, args: [], named_args: [], want_rows: true }
-}
 
 /** What the origin said of a stream at the end of a trip. */
 export interface Ending {
   stream: OriginStream | undefined
   autocommit: boolean
   foreignKeys: boolean | undefined
+  /** An INSERT has set `last_insert_rowid()`. */
+  setsRowid?: boolean
   /** The `replication_index` of the last request. */
   index: number | undefined
   /** What did run, which is less than was sent if the origin refused to parse some of it. */
@@ -41,6 +38,9 @@ export class Trip {
     const commits = effects.commits && (effects.writes || this.#wasDirty)
     this.intent = {
       writes: effects.writes || commits,
+      // sqld checks all of a request before it runs it. Turso Cloud promises no such thing.
+      mayStopMidway: backend.replica.protocol === 1 ? effects.storesDataMidway : effects.storesData,
+      attaches: effects.attaches,
       merged: visit.merged,
       abandoned: () => visit.abandoned(),
     }
@@ -75,17 +75,23 @@ export class Trip {
       if (state.foreignKeys !== undefined) state.origin = await this.#restoreForeignKeys()
       return await attempt(state.origin)
     } catch (error) {
-      this.failed(error)
+      await this.failed(error)
       throw error
     }
   }
 
-  failed(error: unknown): void {
+  /** Whatever went wrong with a write that was sent, this node and the others sync. */
+  async failed(error: unknown): Promise<void> {
     clearTimeout(this.#ticket.timer)
     if (!isBound(this.#state)) this.#dropStream()
-    if (!(error instanceof OutcomeUnknown)) return
-    this.#backend.replica.coverage.uncertain(this.#ticket)
+    const neverSent = error instanceof OriginUnavailable && error.code === 'ORIGIN_UNAVAILABLE'
+    if (!this.intent.writes || neverSent) return
     this.#backend.announce()
+    const synced = this.#backend.replica.coverage.uncertain(this.#ticket)
+    // The caller will look for its write before it repeats it.
+    if (!(error instanceof OutcomeUnknown && error.isSettled)) return
+    await synced
+    this.#visit.bookmark = this.#backend.replica.bookmarks.marker
   }
 
   /** Sets the state to the most that the trip may do, for a baton that is needed before it ends. */
@@ -121,28 +127,41 @@ export class Trip {
     stream,
     autocommit,
     foreignKeys,
+    setsRowid,
     effects,
   }: Omit<Partial<Ending>, 'effects'> & { effects: Effects }): void {
     const state = this.#state
     state.origin = stream
     state.inTransaction = !autocommit || undefined
     state.dirty = (!autocommit && (effects.writes || this.#wasDirty)) || undefined
-    state.pinned ||= effects.pins || undefined
+    // Turso Cloud closes a stream unasked only if it holds nothing but its counters.
+    state.pinned = (stream && (state.pinned || effects.pins)) || undefined
     state.foreignKeys = foreignKeys ?? state.foreignKeys
     if (effects.changes || (effects.writes && !state.counters)) state.counters = 'live'
-    // Turso Cloud may close a stream unasked, and its counters then start again there too.
-    if (!stream && state.counters === 'live') state.counters = undefined
+    if (setsRowid) state.rowidLost = undefined
+    if (!stream) this.#loseCounters()
   }
 
   #dropStream(): void {
-    if (this.#state.origin && this.#state.counters) this.#state.counters = 'lost'
+    if (this.#state.origin) this.#loseCounters()
     this.#state.origin = undefined
+  }
+
+  #loseCounters(): void {
+    if (this.#state.counters) Object.assign(this.#state, { counters: 'lost', rowidLost: true })
   }
 
   /** A new connection would answer 0, which would be wrong and look right. */
   #checkCounters(): void {
-    const reads = this.effects.readsOldCounters || this.#visit.reason === 'counters'
-    if (reads && this.#state.counters === 'lost') throw new StreamExpired()
+    const { counters, rowidLost } = this.#state
+    const { readsOldCounters, readsOldRowid } = this.effects
+    // A reader has found a counter in a view, and does not say which.
+    const readsAny = this.#visit.reason === 'counters' && !readsOldCounters
+    if (
+      (counters === 'lost' && (readsOldCounters || readsAny)) ||
+      (rowidLost && (readsOldRowid || readsAny))
+    )
+      throw new StreamExpired()
   }
 
   async #restoreForeignKeys(): Promise<OriginStream | undefined> {

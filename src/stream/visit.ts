@@ -8,6 +8,8 @@ export interface Backend {
   readonly name: string
   readonly origin: Origin
   readonly replica: Replica
+  /** Rejects with a `Refusal` unless the SQL stays inside this database. */
+  checkReach(texts: string[], mayWrite: boolean): Promise<void>
   /** Tells the other nodes that the origin has changed, or may have. */
   announce(): void
 }

@@ -12,7 +12,10 @@ function replica(id) {
   const path = join(tempFolder(), 'local.db')
   const writer = new Database(path)
   writer.run('PRAGMA journal_mode = WAL; CREATE TABLE t (x); INSERT INTO t VALUES (1)')
-  return { writer, file: { id, path, encryptionKey: undefined, honoursWantRows: false } }
+  return {
+    writer,
+    file: { id, path, encryptionKey: undefined, honoursWantRows: false, differing: [] },
+  }
 }
 
 function task(sql) {

@@ -287,7 +287,8 @@ export class ReaderPool {
     }
     this.#queue.putBack(inFlight.filter((other) => other !== read))
     reader.inFlight = inFlight.map((other) => (other === read ? read : undefined))
-    if (now - watched.since > SLOW_MS) reader.hog = read
+    // The probes end before a spare would be ready.
+    if (now - watched.since > SLOW_MS && read.task.kind !== 'evaluate') reader.hog = read
     if (now - watched.since > DEMOTE_MS && !isUpkeep(read.task)) {
       reader.demote()
       this.#slowSql.set(read.sql, true)

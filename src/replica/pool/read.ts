@@ -54,5 +54,5 @@ function queryAmong(steps: { stmt: { sql: string } }[]): string {
 
 /** A sync waits for these, so they have no time-out and keep their priority however long they take. */
 export function isUpkeep({ kind }: Task): boolean {
-  return kind === 'check' || kind === 'checkpoint'
+  return kind !== 'requests' && kind !== 'cursor'
 }

@@ -20,8 +20,8 @@ const LOW_PRIORITY = 10
 export class ReaderProcess {
   readonly #child: Child<ToReader>
   readonly #cell = new ProgressCell()
-  /** Ids of the files that it has been told of, and so may have open. */
-  readonly files = new Set<number>()
+  /** The files that it has been told of and so may have open: by id, the `differing` that it has. */
+  readonly files = new Map<number, readonly string[]>()
   /** How many of those have been closed since. */
   closedFiles = 0
   ready = false
@@ -86,8 +86,11 @@ export class ReaderProcess {
 
   run(reads: Read[], isCareful: (read: Read) => boolean): void {
     const jobs = reads.map((read) => {
-      if (!this.files.has(read.file.id)) this.#child.send(read.file)
-      this.files.add(read.file.id)
+      const { id, differing } = read.file
+      if (this.files.get(id) !== differing) {
+        this.#child.send(read.file)
+        this.files.set(id, differing)
+      }
       return encodeJob(read.file.id, read.state, isCareful(read), read.text)
     })
     if (this.inFlight.length === 0) this.activeAt = performance.now()

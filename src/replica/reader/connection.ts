@@ -3,6 +3,8 @@ import { LRUCache } from 'lru-cache'
 import type { InlineStmt } from '../../hrana/types.ts'
 import { classifyTokens } from '../../sql/classify.ts'
 import { parametersOf } from '../../sql/parameters.ts'
+import { featuresOf } from '../../sql/probes.ts'
+import { SCHEMA_QUERY } from '../../sql/schema-reach.ts'
 import { splitStatements } from '../../sql/split.ts'
 import type { ReplicaFile } from '../messages.ts'
 import { sizeOfArguments } from './bind.ts'
@@ -20,6 +22,8 @@ const CONNECTION_BYTES = 160 * 1024
 const CACHE = { max: 256, maxSize: 1024 * 1024 }
 /** A statement keeps its last arguments, so one that got more than this is not cached. */
 const LARGE_ARGUMENTS = 64 * 1024
+const STATISTICS =
+  'SELECT CAST(group_concat(quote(tbl) || quote(idx) || quote(stat)) AS BLOB) FROM sqlite_stat1'
 
 /** A reader's connection to one replica. It is never closed: see `Child.kill`. */
 export class Connection {
@@ -30,13 +34,15 @@ export class Connection {
   /** See `Job.state`. */
   checkedState = 0
   readonly #engine: Engine
-  readonly #own: Record<'begin' | 'version' | 'end', EngineStatement>
+  readonly #own: Record<'begin' | 'version' | 'dataVersion' | 'end', EngineStatement>
   readonly #queries = new LRUCache<string, Query>({
     ...CACHE,
     sizeCalculation: (_, sql) => sql.length + 1,
   })
   #schema: Schema | undefined
   #schemaVersion: Cell | undefined
+  /** A hash of `sqlite_stat1`, and the version of the data at which it was taken. */
+  #statistics: { hash?: number | bigint; dataVersion?: Cell } = {}
   #inSnapshot = false
 
   constructor(file: ReplicaFile) {
@@ -55,6 +61,7 @@ export class Connection {
     this.#own = {
       begin: engine.prepare('BEGIN'),
       version: engine.prepare('PRAGMA schema_version'),
+      dataVersion: engine.prepare('PRAGMA data_version'),
       end: engine.prepare('ROLLBACK'),
     }
   }
@@ -66,10 +73,12 @@ export class Connection {
     this.#inSnapshot = true
     try {
       const version = this.#own.version.all()[0]?.[0]
-      if (version === this.#schemaVersion) return
-      this.#queries.clear()
-      this.#schema = new Schema(this.#engine)
-      this.#schemaVersion = version
+      if (version !== this.#schemaVersion) {
+        this.#queries.clear()
+        this.#schema = new Schema(this.#engine)
+        this.#schemaVersion = version
+      }
+      if (this.#schema?.hasStatistics) this.#followStatistics()
     } catch (error) {
       this.release()
       throw error
@@ -95,6 +104,7 @@ export class Connection {
       query = new Query(this.#engine, this.#schema as Schema, sql, careful)
       if (query.reusable) this.#queries.set(sql, query)
     }
+    this.#requireSameAtOrigin(query.features)
     const argumentSize = sizeOfArguments(stmt)
     if (argumentSize > LARGE_ARGUMENTS) {
       Connection.prepared += argumentSize >> 14
@@ -107,12 +117,24 @@ export class Connection {
   describe(sql: string): string {
     const [tokens = []] = splitStatements(sql)
     const { kind, local, traits } = classifyTokens(sql, tokens)
+    this.#requireSameAtOrigin(featuresOf((this.#schema as Schema).referencesOf(sql, tokens)))
     if (!local && kind !== 'change' && !(kind === 'read' && traits))
       throw new NotLocal('origin-only')
     Connection.prepared += 1 + (sql.length >> 10)
     const cols = colsJson(this.#engine.prepare(sql.slice(tokens[0]?.start)).columns)
     const params = JSON.stringify(parametersOf(sql, tokens).map((name) => ({ name })))
     return `{"params":${params},"cols":${cols},"is_explain":false,"is_readonly":${kind !== 'change'}}`
+  }
+
+  /** See the task `schema`. */
+  schemaUnless(known: string | undefined): string[] {
+    if (!this.#schema?.isUtf8) throw new NotLocal('origin-only')
+    const version = `${this.file.id}.${this.#schemaVersion}`
+    if (version === known) return [version]
+    const objects = this.#engine
+      .prepare(`SELECT type, CAST(tbl_name AS BLOB), CAST(sql AS BLOB) FROM (${SCHEMA_QUERY})`)
+      .all()
+    return [version, JSON.stringify(objects.map((row) => row.map(String)))]
   }
 
   /** Whether every page is where it should be. Rows that break a constraint are the origin's too. */
@@ -126,5 +148,27 @@ export class Connection {
   /** Empties the WAL, if no connection is using it. */
   checkpoint(): void {
     this.#engine.prepare('PRAGMA wal_checkpoint(TRUNCATE)').all()
+  }
+
+  #requireSameAtOrigin(features: string[]): void {
+    for (const feature of features)
+      if (this.file.differing.includes(feature)) throw new NotLocal('origin-only')
+  }
+
+  /**
+   * SQLite reads the planner's statistics only when it loads the schema. The origin does that for
+   * each stream, so a reader has to whenever they change.
+   */
+  #followStatistics(): void {
+    const dataVersion = this.#own.dataVersion.all()[0]?.[0]
+    if (dataVersion === this.#statistics.dataVersion) return
+    Connection.prepared++
+    const [row] = this.#engine.prepare(STATISTICS).all()
+    const hash = Bun.hash((row?.[0] as Uint8Array | null) ?? '')
+    if (hash !== this.#statistics.hash) {
+      this.#engine.exec('PRAGMA writable_schema = RESET')
+      this.#queries.clear()
+    }
+    this.#statistics = { hash, dataVersion }
   }
 }

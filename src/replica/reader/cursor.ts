@@ -12,6 +12,8 @@ export type Cursor = Generator<Outcome, Outcome>
 
 /** Runs a batch, and yields its entries a chunk at a time. */
 export function* runCursor(session: Session, steps: InlineStep[]): Cursor {
+  // Once entries have been sent, the origin can no longer take over.
+  for (const { stmt } of steps.slice(1)) session.requireLocal(stmt)
   const succeeded: boolean[] = []
   let entries = ''
   for (const [index, step] of steps.entries()) {

@@ -59,6 +59,16 @@ export class Engine {
     return new EngineStatement(addon.databasePrepareSync.call(this.#handle, sql), this.#running)
   }
 
+  /** The rows of an EXPLAIN, which stays active after its last row until something resets it. */
+  explain(sql: string): Row[] {
+    const handle = addon.databasePrepareSync.call(this.#handle, sql)
+    try {
+      return new EngineStatement(handle, this.#running).all()
+    } finally {
+      addon.statementGet.call(handle, [])
+    }
+  }
+
   /** Ends every running statement. The addon has no reset, but an interrupted step does the same. */
   halt(): void {
     if (this.#running.size === 0) return

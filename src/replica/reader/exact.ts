@@ -1,4 +1,5 @@
 import { floatJson } from '../../hrana/encode.ts'
+import { quoteName } from '../../sql/quote.ts'
 import type { Cell, Row } from './engine.ts'
 import { StatementError } from './failure.ts'
 
@@ -51,6 +52,17 @@ export function wrapQuery(query: string, carriages: Carriage[]): string {
     carriages.length,
     carriages.map((carriage, index) => carried(`c${index}`, carriage)),
   )
+}
+
+/**
+ * As `wrapQuery`, for a compound select with a COLLATE. In a common table expression, SQLite would
+ * let the collation of its ORDER BY decide which rows are equal. `names` are its columns as a subquery.
+ */
+export function wrapSubquery(query: string, names: string[], carriages: Carriage[]): string {
+  const selected = carriages.map(
+    (carriage, at) => `${carried(quoteName(names[at] ?? ''), carriage)} c`,
+  )
+  return `SELECT ${selected} FROM (SELECT * FROM (${query}) LIMIT -1 OFFSET 0)`
 }
 
 /** One row as Hrana's JSON. */

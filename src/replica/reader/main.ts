@@ -4,6 +4,7 @@ import { progressWriter } from '../progress-cell.ts'
 import { decodeJob, encodeOutcome, isJobOn } from '../wire.ts'
 import { Connection } from './connection.ts'
 import { type Cursor, runCursor } from './cursor.ts'
+import { evaluate } from './evaluate.ts'
 import { isDamage, NotLocal } from './failure.ts'
 import { RequestRunner } from './requests.ts'
 import { Session } from './session.ts'
@@ -42,7 +43,8 @@ class Reader {
       this.#cursor?.return({})
       this.#reply([{}])
     } else {
-      this.#files.set(order.id, order)
+      // A connection keeps the object that it was opened with.
+      this.#files.set(order.id, Object.assign(this.#files.get(order.id) ?? {}, order))
     }
     if (Connection.prepared >= PREPARED_PER_COLLECTION) {
       Connection.prepared = 0
@@ -82,6 +84,7 @@ class Reader {
   }
 
   #run({ file, task, state, careful }: Job, next: string | undefined): Outcome {
+    if (task.kind === 'evaluate') return { results: evaluate(task.statements) }
     const connection = this.#connect(file)
     if (connection !== this.#inSnapshot) this.#release()
     if (task.kind === 'check') return connection.isSound() ? {} : { doubt: 'damaged' }
@@ -98,6 +101,7 @@ class Reader {
       connection.checkedState = state
       this.#inSnapshot = connection
     }
+    if (task.kind === 'schema') return { results: connection.schemaUnless(task.known) }
     const session = new Session(connection, careful)
     if (task.kind === 'requests') {
       const outcome = new RequestRunner(session, this.#responseBytes).run(task.requests)

@@ -1,11 +1,13 @@
 import type { InlineStmt } from '../../hrana/types.ts'
 import { classifyTokens, type StatementKind } from '../../sql/classify.ts'
 import { parametersOf } from '../../sql/parameters.ts'
+import { featuresOf } from '../../sql/probes.ts'
 import { keywordOf, splitStatements, textOf } from '../../sql/split.ts'
 import { Trait } from '../../sql/traits.ts'
+import { AsWritten, isPlannedAlike } from './as-written.ts'
 import { bind } from './bind.ts'
-import type { Cell, Engine, EngineColumn, EngineStatement, Row } from './engine.ts'
-import { type Carriage, rowJson, wrapQuery } from './exact.ts'
+import type { Engine, EngineColumn, EngineStatement } from './engine.ts'
+import { type Carriage, rowJson, wrapQuery, wrapSubquery } from './exact.ts'
 import { NotLocal, StatementError } from './failure.ts'
 import type { Schema } from './schema.ts'
 import { Misfit, TemplatedRows } from './templates.ts'
@@ -23,11 +25,17 @@ export function colsJson(columns: EngineColumn[]): string {
   return JSON.stringify(columns.map(({ name, type }) => ({ name, decltype: type })))
 }
 
+function namesAsSubquery(engine: Engine, query: string): string[] {
+  return engine.prepare(`SELECT * FROM (${query})`).columns.map(({ name }) => name)
+}
+
 /** One statement of a caller's, prepared. The reader decides again that it is a read. */
 export class Query {
   readonly kind: StatementKind
   readonly volatile: boolean
   readonly careful: boolean
+  /** The functions and constructs that it uses, which the origin may mean something else by. */
+  readonly features: string[]
   readonly colsJson: string = '[]'
   /** A PRAGMA is answered while it is prepared. */
   readonly reusable: boolean
@@ -35,14 +43,12 @@ export class Query {
   readonly #parameters: (string | null)[]
   readonly #carriages: Carriage[] = []
   readonly #statement: EngineStatement | undefined
-  /** The query as written, kept for a compound select: see `#restoreIntegers`. */
-  readonly #unwrapped: EngineStatement | undefined
-  #args: Cell[] = []
+  /** Set if the wrapper may change the rows. */
+  readonly #asWritten: AsWritten | undefined
   #template: (() => TemplatedRows) | undefined
   #templated: Templated | undefined
   #using: Templated | undefined
   #rowsServed = 0
-  #fetchedUnwrapped = 0
   #count = 0
   /** Rows since the start. */
   fetched = 0
@@ -56,13 +62,15 @@ export class Query {
     if (second) {
       throw new StatementError('SQL_MANY_STATEMENTS', 'SQL string contains more than one statement')
     }
-    const { kind, local, traits } = classifyTokens(sql, tokens, schema.views)
+    const references = schema.referencesOf(sql, tokens)
+    const { kind, local, traits } = classifyTokens(sql, tokens, references)
     if (!local || !schema.isUtf8 || sql.includes('\0')) {
       throw new NotLocal(traits & Trait.counters ? 'counters' : 'origin-only')
     }
     this.#engine = engine
     this.kind = kind
     this.careful = careful
+    this.features = featuresOf(references)
     this.volatile = (traits & Trait.volatile) !== 0
     this.reusable = keywordOf(sql, tokens[0]) !== 'pragma'
     this.#parameters = parametersOf(sql, tokens)
@@ -71,38 +79,52 @@ export class Query {
     // A column's name can take in the comment after it, so the text is prepared to its end.
     const written = engine.prepare(sql.slice(tokens[0]?.start))
     const text = textOf(sql, tokens)
-    const compound = (traits & Trait.compound) !== 0
+    const { constructs } = references
+    const compound = constructs.has('compound')
     this.colsJson = colsJson(written.columns)
     this.#carriages = written.columns.map((column) => {
       if (!this.reusable) return 'bare'
       if (careful || compound || column.column === null) return 'tagged'
-      if (schema.views.has(column.table?.toLowerCase() ?? '')) return 'tagged'
+      if (schema.isComputed(column.table ?? '')) return 'tagged'
       return schema.isRowid(column) ? 'bare' : 'quoted'
     })
-    this.#statement = this.#carriages.every((carriage) => carriage === 'bare')
-      ? written
-      : engine.prepare(wrapQuery(text, this.#carriages))
-    if (compound) this.#unwrapped = written
-    if (this.reusable)
+    const isBare = this.#carriages.every((carriage) => carriage === 'bare')
+    const isCollated = compound && constructs.values().some((each) => each.startsWith('collation'))
+    const wrapped = isCollated
+      ? wrapSubquery(text, namesAsSubquery(engine, text), this.#carriages)
+      : wrapQuery(text, this.#carriages)
+    this.#statement = isBare ? written : engine.prepare(wrapped)
+    if (!this.reusable) return
+    const isNested = compound || constructs.has('subquery')
+    const isReplanned = isNested && !isPlannedAlike(engine, text, wrapped)
+    // In these, SQLite can leave an integer in a REAL column. A subquery does so to an aggregate's.
+    const mayTurnIntegers =
+      compound || constructs.has('generated real') || (isNested && constructs.has('aggregate'))
+    if (!isReplanned && !mayTurnIntegers)
       this.#template = () => new TemplatedRows(text, written.columns, this.#carriages)
+    else if (!isBare) this.#asWritten = new AsWritten(written, isReplanned)
   }
 
   /** With `mayRestart` it may throw `Misfit`, and its rows must be taken through `nextJoined`. */
   start(stmt: InlineStmt, mayRestart: boolean): void {
-    this.#args = bind(this.#parameters, stmt)
+    const args = bind(this.#parameters, stmt)
+    this.#asWritten?.reset(args)
     if (mayRestart && this.#rowsServed > ROWS_BEFORE_TEMPLATES) this.#prepareTemplates()
     this.#using = mayRestart ? this.#templated : undefined
-    ;(this.#using?.statement ?? this.#statement)?.start(this.#args)
+    ;(this.#using?.statement ?? this.#statement)?.start(args)
     this.#count = FETCH.first
-    this.fetched = this.#fetchedUnwrapped = 0
+    this.fetched = 0
     this.done = this.#statement === undefined
   }
 
   /** The next rows, each as JSON. Call until `done`, and then `finish`. */
   next(): string[] {
     const rows = (this.#statement as EngineStatement).next(this.#count)
-    if (this.#unwrapped) this.#restoreIntegers(rows, this.#unwrapped)
-    const encoded = rows.map((row) => rowJson(row, this.#carriages))
+    const encode = (): string[] => rows.map((row) => rowJson(row, this.#carriages))
+    // Encoding throws on text that the query as written could not hand over.
+    let encoded = encode()
+    if (this.#asWritten?.reconcile(rows, this.#carriages, this.fetched, rows.length < this.#count))
+      encoded = encode()
     this.#advance(
       rows.length,
       encoded.reduce((chars, json) => chars + json.length, 0),
@@ -143,30 +165,5 @@ export class Query {
     this.#template = undefined
     if (!rows || rows.cellsPerRow === this.#carriages.length) return
     this.#templated = { rows, statement: this.#engine.prepare(rows.sql) }
-  }
-
-  /**
-   * Wrapped, a compound select whose first arm is REAL turns the other arms' integers into floats.
-   * So where a whole float shows, the query as written says which it was.
-   */
-  #restoreIntegers(rows: Row[], unwrapped: EngineStatement): void {
-    if (!rows.some((row) => row.some(Number.isInteger))) return
-    if (this.volatile) throw new NotLocal('origin-only')
-    if (this.#fetchedUnwrapped === 0) unwrapped.start(this.#args)
-    while (this.#fetchedUnwrapped < this.fetched) {
-      const count = Math.min(this.fetched - this.#fetchedUnwrapped, FETCH.most)
-      unwrapped.next(count)
-      this.#fetchedUnwrapped += count
-    }
-    const written = unwrapped.next(rows.length)
-    this.#fetchedUnwrapped += rows.length
-    for (const [at, row] of rows.entries()) {
-      for (const [index, cell] of row.entries()) {
-        if (!Number.isInteger(cell)) continue
-        const original = written[at]?.[index] ?? null
-        if (Number(original) !== cell) throw new NotLocal('origin-only')
-        row[index] = original
-      }
-    }
   }
 }

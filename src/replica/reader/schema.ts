@@ -1,37 +1,56 @@
-import { foldCase, tokenize } from '../../sql/tokenize.ts'
-import { traitsOf } from '../../sql/traits.ts'
+import { type Definition, definitionOf, mayReadColumns } from '../../sql/definition.ts'
+import { type References, referencesOf } from '../../sql/references.ts'
+import { foldCase, type Token } from '../../sql/tokenize.ts'
 import type { Engine, EngineColumn } from './engine.ts'
 
 /** What a reader needs to know of one version of the schema. */
 export class Schema {
-  /** The traits of views and virtual tables by folded name, with those of all that they use. */
-  readonly views = new Map<string, number>()
   readonly isUtf8: boolean
+  /** Whether ANALYZE has left statistics, by which the planner chooses. */
+  readonly hasStatistics: boolean
   readonly #engine: Engine
+  /** The tables and views by folded name. Each is parsed when a query first names it. */
+  readonly #objects = new Map<string, { sql: string; isStored: boolean; parsed?: Definition }>()
   readonly #rowids = new Map<string, string | undefined>()
 
   constructor(engine: Engine) {
     this.#engine = engine
     // Running this also makes SQLite drop its own copy of an older schema.
-    const definitions = engine
+    const rows = engine
       .prepare(
-        `SELECT CAST(name AS BLOB), CAST(sql AS BLOB) FROM sqlite_schema
-         WHERE type = 'view' OR (type = 'table' AND rootpage = 0)`,
+        `SELECT CAST(name AS BLOB), CAST(sql AS BLOB), rootpage FROM sqlite_schema
+         WHERE type IN ('table', 'view')`,
       )
       .all()
-      .map(([name, text]) => {
-        const sql = String(text)
-        return { name: foldCase(String(name)), sql, tokens: [...tokenize(sql)] }
-      })
+    for (const [name, sql, rootPage] of rows)
+      this.#objects.set(foldCase(String(name)), { sql: String(sql), isStored: Boolean(rootPage) })
+    this.hasStatistics = this.#objects.has('sqlite_stat1')
     this.isUtf8 = engine.prepare('PRAGMA encoding').all()[0]?.[0] === 'UTF-8'
-    for (let changed = true; changed; ) {
-      changed = false
-      for (const { name, sql, tokens } of definitions) {
-        const traits = traitsOf(sql, tokens, this.views)
-        changed ||= traits !== (this.views.get(name) ?? 0)
-        this.views.set(name, traits)
-      }
+  }
+
+  /** What a statement names, with all that its views, virtual tables and generated columns do. */
+  referencesOf(sql: string, tokens: Token[]): References {
+    const found = referencesOf(sql, tokens)
+    const texts = [sql]
+    const generated: Definition['generated'][] = []
+    // A set's loop also visits what is added to it meanwhile.
+    for (const name of found.tables) {
+      const object = this.#objects.get(name)
+      if (!object) continue
+      object.parsed ??= definitionOf(object.sql)
+      addTo(found, object.parsed.always)
+      if (!object.isStored) texts.push(object.sql)
+      if (object.parsed.generated.columns.length > 0) generated.push(object.parsed.generated)
     }
+    for (const { columns, references } of generated) {
+      if (texts.some((text) => mayReadColumns(text, columns))) addTo(found, references)
+    }
+    return found
+  }
+
+  /** Whether it is a view or a virtual table, whose values no table's record has held. */
+  isComputed(table: string): boolean {
+    return this.#objects.get(foldCase(table))?.isStored === false
   }
 
   /** Whether the column shows a table's INTEGER PRIMARY KEY, which holds nothing but integers. */
@@ -52,4 +71,10 @@ export class Schema {
       .all([table])
     return row?.[0] as string | undefined
   }
+}
+
+function addTo(found: References, { functions, tables, constructs }: References): void {
+  for (const name of functions) found.functions.add(name)
+  for (const name of tables) found.tables.add(name)
+  for (const construct of constructs) found.constructs.add(construct)
 }

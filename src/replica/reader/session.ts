@@ -2,7 +2,7 @@ import { holds } from '../../hrana/conditions.ts'
 import type { HranaError, InlineStep, InlineStmt } from '../../hrana/types.ts'
 import type { Outcome } from '../messages.ts'
 import type { Connection } from './connection.ts'
-import { asOriginError, StatementError } from './failure.ts'
+import { asOriginError, NotLocal, StatementError } from './failure.ts'
 import type { Query } from './query.ts'
 
 /**
@@ -36,6 +36,15 @@ export class Session {
     }
     this.autocommit = !begins
     return query
+  }
+
+  /** Throws `NotLocal` if the statement is for the origin. Any other failure waits for its turn. */
+  requireLocal(stmt: InlineStmt): void {
+    try {
+      this.connection.query(stmt, this.#careful)
+    } catch (error) {
+      if (error instanceof NotLocal) throw error
+    }
   }
 
   wantsRows(stmt: InlineStmt): boolean {

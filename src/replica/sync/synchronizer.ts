@@ -78,7 +78,13 @@ export class Synchronizer {
     this.#events = events
     this.#log = log
     const honoursWantRows = store.manifest.protocol === 2
-    this.file = { id: nextId++, path: store.files.path, encryptionKey, honoursWantRows }
+    this.file = {
+      id: nextId++,
+      path: store.files.path,
+      encryptionKey,
+      honoursWantRows,
+      differing: [],
+    }
     this.#replaceWhenPossible = store.finding.state === 'unflushed'
     this.#mustProbe = this.#replaceWhenPossible || store.manifest.protocol === null
   }

@@ -1,8 +1,9 @@
+import { Refusal } from '../../access/caller.ts'
 import { toHranaError } from '../../errors.ts'
 import { emptyResponse } from '../../hrana/encode.ts'
 import type { HranaError, StreamResult } from '../../hrana/types.ts'
 import type { MoreEntries } from '../../stream/entries.ts'
-import type { Planned, PlannedCursor } from '../../stream/plan.ts'
+import { effectsOf, type Planned, type PlannedCursor } from '../../stream/plan.ts'
 import { isBound } from '../../stream/state.ts'
 import type { Stream } from '../../stream/stream.ts'
 import type { Visit } from '../../stream/visit.ts'
@@ -121,11 +122,7 @@ export class Lane {
   async #drain(): Promise<void> {
     while (this.#queue.length > 0) {
       if (this.#host.congestion) await this.#host.congestion
-      const items = this.#queue.splice(0, this.#mergeable())
-      const results = await this.#answer(items).catch((error): HranaError[] =>
-        items.map(() => toHranaError(error)),
-      )
-      for (const [at, { respond }] of items.entries()) respond(results[at] as StreamResult)
+      await this.#serve(this.#queue.splice(0, this.#mergeable()))
     }
     this.#draining = false
     const { state } = this.#stream
@@ -135,11 +132,30 @@ export class Lane {
     this.#keepAlive = setTimeout(() => this.#add({ task, respond() {} }), KEEP_ALIVE_MS)
   }
 
-  /** Requests that wait behind one for the origin go with it. */
+  async #serve(items: Item[]): Promise<void> {
+    let results: StreamResult[]
+    try {
+      results = await this.#answer(items)
+    } catch (error) {
+      if (error instanceof Refusal && items.length > 1) {
+        // Nothing has run, and only some of them may deserve it.
+        for (const item of items) await this.#serve([item])
+        return
+      }
+      results = items.map((): HranaError => toHranaError(error))
+    }
+    for (const [at, { respond }] of items.entries()) respond(results[at] as StreamResult)
+  }
+
+  /**
+   * Requests that wait behind one for the origin go with it. An ATTACH goes alone, because the origin
+   * refuses one by failing the whole pipeline.
+   */
   #mergeable(): number {
+    const goesAlone = (item: Item): boolean => 'task' in item || effectsOf([item.planned]).attaches
     const [first] = this.#queue
-    if (!first || 'task' in first || this.#staysLocal(first.planned)) return 1
-    const end = this.#queue.findIndex((item, at) => 'task' in item || at === MOST_MERGED)
+    if (!first || 'task' in first || this.#staysLocal(first.planned) || goesAlone(first)) return 1
+    const end = this.#queue.findIndex((item, at) => at === MOST_MERGED || goesAlone(item))
     return end < 0 ? this.#queue.length : end
   }
 

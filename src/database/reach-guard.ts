@@ -1,0 +1,112 @@
+import { LRUCache } from 'lru-cache'
+import { Refusal } from '../access/caller.ts'
+import { NearsideError } from '../errors.ts'
+import type { EngineProfile } from '../origin/engine-profile.ts'
+import type { Origin } from '../origin/origin.ts'
+import { OWN_READ, ownStatement, sendPipeline } from '../origin/pipeline.ts'
+import type { Replica } from '../replica/replica.ts'
+import { isConfinedModule, type Reach, reachOf } from '../sql/reach.ts'
+import { SCHEMA_QUERY, type SchemaObject, SchemaReach } from '../sql/schema-reach.ts'
+
+/** While there is no replica, a schema fetched from the origin is used for this long. */
+const FETCHED_SCHEMA_MS = 10_000
+const LONGEST_NAME = 100
+
+const reaches = new LRUCache<string, Reach>({
+  maxSize: 1024 * 1024,
+  maxEntrySize: 16 * 1024,
+  sizeCalculation: (_, sql) => sql.length + 200,
+  memoMethod: reachOf,
+})
+
+export function forbidOutside(what: string): Refusal {
+  return new Refusal(
+    'forbidden',
+    `${what.slice(0, LONGEST_NAME)} may reach beyond this database, which takes a static token that may write`,
+  )
+}
+
+/**
+ * Keeps a caller's SQL inside one database. What is forwarded runs with the node's own token, so the
+ * origin would let it read the host's files or another tenant's rows.
+ */
+export class ReachGuard {
+  readonly #origin: Origin
+  readonly #replica: Replica
+  readonly #profile: EngineProfile
+  readonly #allowed: ReadonlySet<string>
+  #held: { version: string; reach: SchemaReach } | undefined
+  #fetched: { at: number; reach: Promise<SchemaReach> } | undefined
+
+  /** `allowed` names further functions and modules that the operator vouches for. */
+  constructor(
+    origin: Origin,
+    replica: Replica,
+    profile: EngineProfile,
+    allowed: ReadonlySet<string>,
+  ) {
+    this.#origin = origin
+    this.#replica = replica
+    this.#profile = profile
+    this.#allowed = allowed
+  }
+
+  /** Rejects with a `Refusal` unless all of the SQL stays inside the database. */
+  async check(texts: string[], mayWrite: boolean): Promise<void> {
+    const all = Array.from(new Set(texts), (sql) => reaches.memo(sql))
+    for (const { outside } of all) if (outside) throw forbidOutside(outside)
+    const namesTables = all.some(({ tables, checksTables }) => tables.length > 0 || checksTables)
+    const namesUnknown = all.some(
+      (each) => each.unknownFunctions.length + each.unknownModules.length > 0,
+    )
+    if (!namesTables && !namesUnknown) return
+    const [schema] = await Promise.all([
+      namesTables ? this.#schema() : undefined,
+      this.#profile.refresh(this.#origin),
+    ])
+    for (const reach of all) {
+      const outside = this.#unknownIn(reach) ?? schema?.outsideIn(reach, mayWrite)
+      if (outside) throw forbidOutside(outside)
+    }
+  }
+
+  /** A name that the origin is known to lack passes, so that a typo gets the origin's own error. */
+  #unknownIn({ unknownFunctions, unknownModules, tables }: Reach): string | undefined {
+    const { functions, modules } = this.#profile.names
+    const isRefused = (name: string, listed: string[] | null | undefined): boolean =>
+      !this.#allowed.has(name) && (listed?.includes(name) ?? true)
+    const called = unknownFunctions.find((name) => isRefused(name, functions))
+    if (called) return `${called}()`
+    return (
+      unknownModules.find((name) => isRefused(name, modules)) ??
+      tables.find((name) => isRefused(name, modules ?? []) && !isConfinedModule(name))
+    )
+  }
+
+  async #schema(): Promise<SchemaReach> {
+    const held = this.#held
+    const local = await this.#replica.schema(held?.version)
+    if (local?.objects)
+      this.#held = { version: local.version, reach: new SchemaReach(local.objects) }
+    if (local) return ((local.objects ? this.#held : held) as NonNullable<typeof held>).reach
+    if (!this.#fetched || performance.now() - this.#fetched.at > FETCHED_SCHEMA_MS) {
+      this.#fetched = { at: performance.now(), reach: this.#fetchSchema() }
+      this.#fetched.reach.catch(() => {
+        this.#fetched = undefined
+      })
+    }
+    return this.#fetched.reach
+  }
+
+  async #fetchSchema(): Promise<SchemaReach> {
+    const query = { type: 'execute', stmt: ownStatement(SCHEMA_QUERY) } as const
+    const reply = await sendPipeline(this.#origin, undefined, [query, { type: 'close' }], OWN_READ)
+    const [result] = reply.results
+    if (result?.type !== 'ok')
+      throw new NearsideError(result?.error.code ?? 'ORIGIN_ERROR', 502, `${result?.error.message}`)
+    const rows = result.response.result?.rows ?? []
+    return new SchemaReach(
+      rows.map((row) => row.map((cell) => ('value' in cell ? cell.value : '')) as SchemaObject),
+    )
+  }
+}

@@ -1,0 +1,121 @@
+import { z } from 'zod'
+import { messageOf, statusOf } from '../errors.ts'
+import type { Log } from '../observe/log.ts'
+import { DOUBTFUL_FEATURES } from '../sql/probes.ts'
+import { compareEngines, comparison, type Evaluate, PROBES_ID } from './comparison.ts'
+import type { Origin } from './origin.ts'
+
+const DAY_MS = 24 * 60 * 60 * 1000
+const RETRY = { firstMs: 1000, longestMs: 300_000 }
+/** The least time between two comparisons when a restart is only suspected. */
+const SUSPICION_MS = 10_000
+/** How long a sync or a request waits for a comparison that it depends on. */
+const PATIENCE_MS = 3000
+const RUNS_REMEMBERED = 32
+
+export const storedProfile = comparison.extend({
+  /** In Unix milliseconds. */
+  askedAt: z.number(),
+  probes: z.string(),
+  /** sqld's names for the runs of its process that it holds for. */
+  runs: z.array(z.string()),
+})
+export type StoredProfile = z.output<typeof storedProfile>
+
+export interface ProfileOptions {
+  isTemplate: boolean
+  stored: StoredProfile | undefined
+  save(profile: StoredProfile): void
+  evaluate: Evaluate
+  log: Log
+}
+
+/** What is known of one origin's SQL engine. All the databases of a URL template share one. */
+export class EngineProfile {
+  /** Features whose reads go to the origin. The array is replaced whenever it changes. */
+  differing: readonly string[] = []
+  readonly #options: ProfileOptions
+  #known: StoredProfile | undefined
+  /** `restarted` voids what was known. After `suspected`, it holds until the next comparison. */
+  #doubt: 'restarted' | 'suspected' | undefined
+  #runs: string[]
+  #asking: Promise<void> | undefined
+  #failures = 0
+  #retryAt = 0
+
+  constructor(options: ProfileOptions) {
+    this.#options = options
+    this.#known = options.stored
+    this.#runs = options.stored?.runs ?? []
+    this.#update()
+  }
+
+  /** The names of the origin's functions and modules, if it has listed them. */
+  get names(): Partial<Pick<StoredProfile, 'functions' | 'modules'>> {
+    return (this.#doubt !== 'restarted' && this.#known) || {}
+  }
+
+  /** Notes the run that a database's sync has met, and the one that it had met before. */
+  noteRun(before: string | null, run: string | null): void {
+    if (run === null || this.#runs.includes(run)) return
+    const isFirst = this.#runs.length === 0
+    this.#runs = [...this.#runs, run].slice(-RUNS_REMEMBERED)
+    // Under a template, a database that is new here may just live on another server.
+    if ((before ?? run) !== run || !(isFirst || this.#options.isTemplate)) this.#doubt = 'restarted'
+    else if (!isFirst) this.suspectRestart()
+    this.#update()
+  }
+
+  /** For an origin that does not say when it has restarted, call when it is back from an outage. */
+  suspectRestart(): void {
+    if (this.#known) this.#doubt ??= 'suspected'
+  }
+
+  /** Compares the engines if that is due. Gives something to wait for only if nothing valid is known. */
+  refresh(origin: Origin): Promise<void> | undefined {
+    const isUnknown = !this.#known || this.#doubt === 'restarted'
+    if (!this.#asking && performance.now() >= this.#retryAt && (isUnknown || this.#isOld))
+      this.#asking = this.#ask(origin)
+    if (!this.#asking || !isUnknown || this.#failures > 0) return undefined
+    const timeUp = new Promise<void>((resolve) => setTimeout(resolve, PATIENCE_MS).unref())
+    return Promise.race([this.#asking, timeUp])
+  }
+
+  get #isOld(): boolean {
+    const age = Math.abs(Date.now() - (this.#known?.askedAt ?? 0))
+    return age > (this.#doubt ? SUSPICION_MS : DAY_MS) || this.#known?.probes !== PROBES_ID
+  }
+
+  async #ask(origin: Origin): Promise<void> {
+    const { evaluate, save, log } = this.#options
+    const runs = this.#runs
+    try {
+      const compared = await compareEngines(origin, evaluate)
+      this.#known = { ...compared, askedAt: Date.now(), probes: PROBES_ID, runs }
+      // The origin may have restarted again while it was being asked.
+      if (runs === this.#runs) this.#doubt = undefined
+      this.#failures = 0
+      this.#update()
+      save(this.#known)
+      const { differing } = this
+      log[differing.length > 0 ? 'info' : 'debug'](
+        { differing },
+        "Compared the origin's functions with this engine's",
+      )
+    } catch (error) {
+      // One database that is missing says nothing of the others under its template.
+      if (statusOf(error) === 404) return
+      const delay = Math.min(RETRY.firstMs * 2 ** this.#failures++, RETRY.longestMs)
+      this.#retryAt = performance.now() + delay
+      log.warn({ cause: messageOf(error) }, "The origin's functions could not be compared")
+    } finally {
+      this.#asking = undefined
+    }
+  }
+
+  #update(): void {
+    const agreeing = new Set(this.#doubt === 'restarted' ? [] : this.#known?.agreeing)
+    const unproven = DOUBTFUL_FEATURES.values().filter((feature) => !agreeing.has(feature))
+    this.differing = [...new Set([...unproven, ...(this.#known?.differing ?? [])])]
+  }
+}

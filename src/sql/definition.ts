@@ -1,0 +1,49 @@
+import { listAt, noReferences, type References, referencesOf } from './references.ts'
+import { keywordOf } from './split.ts'
+import { nameOf, type Token, tokenize } from './tokenize.ts'
+
+/** What reading one table or view brings into a query, by its CREATE statement. */
+export interface Definition {
+  /** For any read of it. */
+  always: References
+  /** Its virtual generated columns, and what a read of any of them computes. */
+  generated: { columns: string[]; references: References }
+}
+
+export function definitionOf(sql: string): Definition {
+  const tokens = [...tokenize(sql)]
+  const always = noReferences()
+  const generated = { columns: [] as string[], references: noReferences() }
+  if (keywordOf(sql, tokens[1]) !== 'table') {
+    referencesOf(sql, tokens, always)
+    if (keywordOf(sql, tokens[1]) === 'view') always.constructs.add('subquery')
+    return { always, generated }
+  }
+  const open = tokens.findIndex((token) => keywordOf(sql, token) === '(')
+  for (const column of listAt(sql, tokens, open).items) {
+    const words = column.map((token) => keywordOf(sql, token))
+    for (const [at, token] of column.entries())
+      if (words[at - 1] === 'collate') always.constructs.add(`collation ${nameOf(sql, token)}`)
+    const as = words.findIndex((word, at) => word === 'as' && words[at + 1] === '(')
+    if (as < 0) continue
+    const declared = sql.slice(column[1]?.start, column[as]?.start)
+    if (/real|floa|doub/i.test(declared)) always.constructs.add('generated real')
+    const { items, end } = listAt(sql, column, as + 1)
+    if (words[end] === 'stored') continue
+    generated.columns.push(nameOf(sql, column[0] as Token))
+    referencesOf(sql, items[0] ?? [], generated.references)
+  }
+  return { always, generated }
+}
+
+/** Whether a query may read one of these columns: by name, by `*`, by a natural join, or as `IN table`. */
+export function mayReadColumns(sql: string, columns: string[]): boolean {
+  let previous = ''
+  for (const token of tokenize(sql)) {
+    const word = keywordOf(sql, token)
+    if (word === '*' ? previous !== '(' : word === 'natural') return true
+    if (previous === 'in' ? word !== '(' : columns.includes(nameOf(sql, token))) return true
+    previous = word
+  }
+  return false
+}

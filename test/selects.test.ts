@@ -1,0 +1,38 @@
+import { expect, test } from 'bun:test'
+import { Random } from '../scripts/chaos/random.ts'
+import { comparable, query, run } from './support/hrana.ts'
+import { Rig } from './support/rig.ts'
+import { generateSelect, SELECT_SCHEMA } from './support/selects.ts'
+
+const rig = new Rig('each')
+const SEED = Number(process.env.SEED ?? 20261221)
+const RUNS = Number(process.env.RUNS ?? 1500)
+
+test('generated SELECTs give the rows that the origin gives, in its order', async () => {
+  const origin = await rig.sqld()
+  await run(origin, SELECT_SCHEMA)
+  const env = { QUIET: '1', NEARSIDE_READERS: '1', NEARSIDE_CACHE_BYTES: '0' }
+  const node = await rig.node(origin, env)
+  const source = new Random(String(SEED))
+  const random = () => source.below(1e9) / 1e9
+  const seen = { valid: 0, local: 0, long: 0 }
+  const wrong = []
+  for (let n = 0; n < RUNS; n++) {
+    const sql = generateSelect(random)
+    const [theirs, first] = await Promise.all([query(origin, sql), query(node, sql)])
+    if (!theirs.rows) continue
+    seen.valid++
+    if (first.route === 'local') seen.local++
+    // After 200 rows a query is run another way.
+    const isLong = theirs.rows.length > 200
+    if (isLong) seen.long++
+    const answers = isLong ? [first, await query(node, sql)] : [first]
+    const expected = comparable(theirs.results)
+    if (answers.some(({ results }) => !Bun.deepEquals(comparable(results), expected)))
+      wrong.push(sql)
+  }
+  expect(wrong.sort((a, b) => a.length - b.length).slice(0, 5)).toEqual([])
+  expect(seen.valid).toBeGreaterThan(RUNS * 0.9)
+  expect(seen.local).toBeGreaterThan(seen.valid * 0.98)
+  expect(seen.long).toBeGreaterThan(RUNS / 100)
+}, 1_800_000)

@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import type { BunPlugin } from 'bun'
-import { addonTarget } from '../src/replica/reader/load-addon.ts'
+import { addonTarget } from '../src/reader/load-addon.ts'
 
 export const ROOT: string = join(import.meta.dir, '..')
 

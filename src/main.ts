@@ -3,8 +3,8 @@ import { UsageError } from './errors.ts'
 /** One program in three roles. Each loads only its own code, so the front never loads the addon. */
 async function main(args: string[]): Promise<void> {
   const [first, ...rest] = args
-  if (first === '--role=reader') return (await import('./replica/reader/main.ts')).runReader(rest)
-  if (first === '--role=syncer') return (await import('./replica/sync/main.ts')).runSyncer()
+  if (first === '--role=reader') return (await import('./reader/main.ts')).runReader(rest)
+  if (first === '--role=syncer') return (await import('./syncer/main.ts')).runSyncer()
   const { createProgram } = await import('./cli/program.ts')
   await createProgram().parseAsync(first === undefined ? ['serve'] : args, { from: 'user' })
   process.exit()

@@ -1,8 +1,8 @@
 import { beforeAll, describe, expect, test } from 'bun:test'
 import { join } from 'node:path'
 import { exportJWK, exportSPKI, importJWK, SignJWT, UnsecuredJWT } from 'jose'
-import { routesOf } from '../src/cli/assemble.ts'
 import { parseSettings } from '../src/config/settings.ts'
+import { routesOf } from '../src/front.ts'
 import { messageType } from '../src/hrana/protobuf/schema.ts'
 import {
   batch,

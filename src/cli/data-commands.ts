@@ -1,5 +1,5 @@
 import { type Command, InvalidArgumentError } from 'commander'
-import { repeatable, withTarget } from './target.ts'
+import { repeatable, withTarget } from './options.ts'
 
 /** `migrate`, `seed` and `schema`. They are ordinary clients, and the server never loads them. */
 

@@ -5,14 +5,14 @@ import { loadEnvironment } from '../config/environment.ts'
 import type { OriginAddress } from '../config/fields.ts'
 import { parseSettings, type Settings } from '../config/settings.ts'
 import { codeOf, messageOf } from '../errors.ts'
+import { spawnChild } from '../ipc/child.ts'
 import { connectRedis } from '../notices/redis-link.ts'
 import { Origin } from '../origin/origin.ts'
 import { ownStatement, sendPipeline } from '../origin/pipeline.ts'
-import { spawnChild } from '../replica/child.ts'
 import { ReplicaFiles } from '../replica/store/files.ts'
 import { probeProtocol } from '../replica/sync/probe.ts'
 import { CANNOT_ENCRYPT } from '../replica/sync/synchronizer.ts'
-import { noAnswer } from './target.ts'
+import { noAnswer } from '../tools/target.ts'
 
 const PATIENCE_MS = 5000
 const megabytes = (bytes: number): string => `${Math.ceil(bytes / 1e6).toLocaleString('en-US')} MB`

@@ -1,7 +1,7 @@
 import { Command, Option } from 'commander'
 import { VERSION } from '../version.ts'
 import { addMigrate, addSchema, addSeed } from './data-commands.ts'
-import { repeatable, withTarget } from './target.ts'
+import { repeatable, withTarget } from './options.ts'
 
 const SETTINGS_HELP = `
 Settings come from the environment, or from a .env file in the working folder:
@@ -40,7 +40,7 @@ function addOperatorCommands(program: Command): void {
         .default('table'),
     )
     .option('--timer', 'print route and time after each statement, as at a terminal')
-    .action(async (sql, options) => (await import('./shell/shell.ts')).shell(sql, options))
+    .action(async (sql, options) => (await import('./shell.ts')).shell(sql, options))
   withTarget(program.command('status'))
     .description('report on a node')
     .option('--json', 'print JSON')

@@ -1,12 +1,12 @@
 import { readTextFile } from '../config/text-file.ts'
 import { UsageError } from '../errors.ts'
-import { readTables } from '../schema/tables.ts'
-import { zodSource } from '../schema/zod.ts'
-import { TRACKING_TABLE } from '../seed/seeder.ts'
-import { connect, plainly } from './connect.ts'
+import { connect, plainly } from '../tools/connect.ts'
+import { print } from '../tools/print.ts'
+import { readTables } from '../tools/schema/tables.ts'
+import { zodSource } from '../tools/schema/zod.ts'
+import { TRACKING_TABLE } from '../tools/seed/seeder.ts'
+import type { TargetOptions } from '../tools/target.ts'
 import { migrationSettings } from './migrate.ts'
-import { print } from './print.ts'
-import type { TargetOptions } from './target.ts'
 
 export async function printZod(
   options: TargetOptions & { database?: string; camelCase?: boolean; check?: string },

@@ -1,11 +1,11 @@
 import { mkdirSync } from 'node:fs'
 import { loadEnvironment } from '../config/environment.ts'
 import { messageOf, UsageError } from '../errors.ts'
-import { createSeeder, findSeeders, type SeederFile, seederNamed } from '../seed/files.ts'
-import { executedSeeders, runSeeder } from '../seed/seeder.ts'
-import { connect, plainly } from './connect.ts'
+import { connect, plainly } from '../tools/connect.ts'
+import { createSeeder, findSeeders, type SeederFile, seederNamed } from '../tools/seed/files.ts'
+import { executedSeeders, runSeeder } from '../tools/seed/seeder.ts'
+import type { TargetOptions } from '../tools/target.ts'
 import { Progress } from './progress.ts'
-import type { TargetOptions } from './target.ts'
 
 export interface SeedOptions extends TargetOptions {
   database?: string

@@ -2,13 +2,13 @@ import { originsOf, PLACEHOLDER } from '../config/databases.ts'
 import { loadEnvironment } from '../config/environment.ts'
 import { parseSettings, type Settings, secretsOf } from '../config/settings.ts'
 import { UsageError } from '../errors.ts'
+import { assemble, routesOf } from '../front.ts'
 import { createLog } from '../observe/log.ts'
 import { Origin } from '../origin/origin.ts'
 import { probeProtocol } from '../replica/sync/probe.ts'
 import { CANNOT_ENCRYPT } from '../replica/sync/synchronizer.ts'
 import { listen } from '../server/listen.ts'
 import { VERSION } from '../version.ts'
-import { assemble, routesOf } from './assemble.ts'
 
 /** Below the 30 s that Fly.io, Kubernetes and the systemd unit allow. */
 const SHUTDOWN_MS = 25_000

@@ -1,8 +1,8 @@
 import type { DatabaseReport } from '../console/report.ts'
 import { UsageError } from '../errors.ts'
 import type { Member } from '../notices/fleet.ts'
-import { ask, nodeTarget, type TargetOptions } from './target.ts'
-import { printable, textTable } from './text-table.ts'
+import { ask, nodeTarget, type TargetOptions } from '../tools/target.ts'
+import { printable, textTable } from '../tools/text-table.ts'
 
 interface Details {
   fleet: Member[]

@@ -11,7 +11,7 @@ import { checkVariables } from '../config/settings.ts'
 import { decodeTextFile } from '../config/text-file.ts'
 import { codeOf, messageOf, UsageError } from '../errors.ts'
 import { createLog } from '../observe/log.ts'
-import { ask, nodeTarget, type TargetOptions } from './target.ts'
+import { ask, nodeTarget, type TargetOptions } from '../tools/target.ts'
 
 export interface CreateOptions {
   scope: 'read' | 'write' | 'admin'

@@ -3,9 +3,9 @@ import { deleteCookie, getCookie, setCookie } from 'hono/cookie'
 import { type Caller, everywhere, Level, permanent, Refusal } from '../access/caller.ts'
 import { type Device, LIFETIME_SECONDS, type Tokens } from '../operator/logins.ts'
 import { clientAddress, networkOf } from '../server/address.ts'
-import { admit, bearerToken } from '../server/admission.ts'
-import type { RouteContext } from '../server/parts.ts'
-import type { Operations } from './operations.ts'
+import { admit, bearerToken } from '../server/authentication.ts'
+import type { RouteContext } from '../server/services.ts'
+import type { Operations } from './services.ts'
 
 const COOKIE = { prefix: 'host', httpOnly: true, sameSite: 'Strict' } as const
 const DEVICE_SECONDS = 400 * 86_400

@@ -5,9 +5,9 @@ import { Level, Refusal } from '../access/caller.ts'
 import { decode, parseJson } from '../hrana/decode.ts'
 import { clientAddress } from '../server/address.ts'
 import { readBody } from '../server/body.ts'
-import type { Env, RouteContext } from '../server/parts.ts'
 import { type Handled, record, whoIs } from '../server/record.ts'
 import { errorReply, jsonReply, type Reply } from '../server/responses.ts'
+import type { Env, RouteContext } from '../server/services.ts'
 import { type Command, listLogins, rebuild, revokeLogin, runSql, status, sync } from './actions.ts'
 import {
   cookie,
@@ -17,8 +17,8 @@ import {
   refuseCrossSite,
   takeCookies,
 } from './identify.ts'
-import type { Operations } from './operations.ts'
 import { ASSETS } from './page/assets.js'
+import type { Operations } from './services.ts'
 
 const LARGEST_BODY = 1024 * 1024
 const HEADERS = {

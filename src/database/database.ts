@@ -6,7 +6,7 @@ import type { EngineProfiles } from '../origin/engine-profiles.ts'
 import { Origin } from '../origin/origin.ts'
 import { type OriginEngine, Replica } from '../replica/replica.ts'
 import type { Workers } from '../replica/workers.ts'
-import type { Backend } from '../stream/visit.ts'
+import type { Backend } from '../stream/context.ts'
 import { ReachGuard } from './reach-guard.ts'
 
 /** What all of a node's databases share. */

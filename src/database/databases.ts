@@ -3,7 +3,7 @@ import { PLACEHOLDER } from '../config/databases.ts'
 import type { OriginAddress } from '../config/fields.ts'
 import { messageOf, NearsideError } from '../errors.ts'
 import { Database, type Surroundings } from './database.ts'
-import { Shelf } from './shelf.ts'
+import { Shelf } from './disk-cache.ts'
 
 const TEND_MS = 1000
 

@@ -1,7 +1,7 @@
 import type { CursorEntry, InlineStep } from '../hrana/types.ts'
-import { Exchange, type Intent, type OriginStream } from './exchange.ts'
 import type { Origin } from './origin.ts'
 import { nextStream, parseObject } from './pipeline.ts'
+import { Exchange, type Intent, type OriginStream } from './request.ts'
 
 /** A row stays the line of JSON that it came as. Any other entry is parsed. */
 export type OriginEntry = string | Exclude<CursorEntry, { type: 'row' }>

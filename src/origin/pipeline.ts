@@ -6,8 +6,8 @@ import type {
   StmtResult,
   StoreRequest,
 } from '../hrana/types.ts'
-import { Exchange, type Intent, type OriginStream } from './exchange.ts'
 import type { Origin } from './origin.ts'
+import { Exchange, type Intent, type OriginStream } from './request.ts'
 
 export interface OriginResponse {
   type: string

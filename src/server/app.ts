@@ -5,8 +5,8 @@ import { databaseRoute } from './call.ts'
 import { corsHeaders, preflight } from './cors.ts'
 import { DATABASE_ROUTES } from './database-routes.ts'
 import { exchange, oauthRoute, revoke } from './oauth.ts'
-import type { Env, Parts, RouteContext } from './parts.ts'
 import { errorReply, jsonReply, type Reply, toResponse } from './responses.ts'
+import type { Env, Parts, RouteContext } from './services.ts'
 import { upgrade } from './socket/upgrade.ts'
 
 /** The second is Nearside's way to name a database in the path, and the third sqld's. */

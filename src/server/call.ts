@@ -1,16 +1,16 @@
 import type { Caller } from '../access/caller.ts'
 import type { Database } from '../database/database.ts'
 import { ProtocolError } from '../errors.ts'
-import type { Visit } from '../stream/visit.ts'
+import type { Visit } from '../stream/context.ts'
 import { clientAddress } from './address.ts'
-import { admit, bearerToken, permissionOn } from './admission.ts'
+import { admit, bearerToken, permissionOn } from './authentication.ts'
 import { readBody } from './body.ts'
 import { BOOKMARK_HEADER, isFromBrowser } from './bookmark-cookie.ts'
 import { corsHeaders } from './cors.ts'
-import type { Parts, RouteContext } from './parts.ts'
 import { type Handled, record } from './record.ts'
 import { errorReply, type Reply, toResponse } from './responses.ts'
 import { chooseDatabase, namedBy } from './selection.ts'
+import type { Parts, RouteContext } from './services.ts'
 
 /** One HTTP request to a database, from a caller that may at least read it. */
 export interface Call {

@@ -4,7 +4,7 @@ import { answerDump } from './dump.ts'
 import { answerCursor, answerPipeline } from './hrana-http.ts'
 import { answerV1 } from './hrana-v1.ts'
 import { answerLegacy } from './legacy.ts'
-import type { RouteContext } from './parts.ts'
+import type { RouteContext } from './services.ts'
 import { passInfo, passPull, passWrite } from './sync-passthrough.ts'
 
 type Route = [method: 'GET' | 'POST', path: string, handler: CallHandler]

@@ -1,5 +1,5 @@
-import { Exchange } from '../origin/exchange.ts'
 import { OriginUnavailable } from '../origin/failures.ts'
+import { Exchange } from '../origin/request.ts'
 import type { Call } from './call.ts'
 import type { Reply } from './responses.ts'
 import { streamedBody } from './streamed-body.ts'

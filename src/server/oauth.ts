@@ -1,16 +1,16 @@
 import { z } from 'zod'
+import { isStatic } from '../access/authenticator.ts'
 import { type Caller, Refusal } from '../access/caller.ts'
 import { OAuthError } from '../access/delegation.ts'
-import { isStatic } from '../access/gate.ts'
 import { fingerprint } from '../access/jwt.ts'
 import { statusOf, toHranaError } from '../errors.ts'
 import { clientAddress } from './address.ts'
-import { admit, bearerToken } from './admission.ts'
+import { admit, bearerToken } from './authentication.ts'
 import { readBody } from './body.ts'
 import { corsHeaders } from './cors.ts'
-import type { Parts, RouteContext } from './parts.ts'
 import { type Handled, record, whoIs } from './record.ts'
 import { jsonReply, toResponse } from './responses.ts'
+import type { Parts, RouteContext } from './services.ts'
 
 /** Token exchange (RFC 8693) and revocation (RFC 7009). */
 

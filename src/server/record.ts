@@ -1,8 +1,8 @@
 import { type Caller, Refusal } from '../access/caller.ts'
 import { NearsideError, statusOf, toHranaError } from '../errors.ts'
 import type { AuditEntry } from '../observe/audit.ts'
-import type { Visit } from '../stream/visit.ts'
-import type { Parts } from './parts.ts'
+import type { Visit } from '../stream/context.ts'
+import type { Parts } from './services.ts'
 
 /** As much as is known of one request when it ends. */
 export interface Handled {

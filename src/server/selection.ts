@@ -1,7 +1,7 @@
 import { type Caller, Refusal } from '../access/caller.ts'
 import { DATABASE_NAME, NAME_RULE } from '../config/databases.ts'
 import { NearsideError } from '../errors.ts'
-import type { Parts, RouteContext } from './parts.ts'
+import type { Parts, RouteContext } from './services.ts'
 
 /** A database that a request names. An embedded replica always sends one, meant or not. */
 export interface Named {

@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache'
-import { Sightings } from '../sightings.ts'
+import { Sightings } from '../admission-filter.ts'
 import { shapeOf } from '../sql/shape.ts'
+import type { Visit } from '../stream/context.ts'
 import { textsOf } from '../stream/plan.ts'
-import type { Visit } from '../stream/visit.ts'
 
 const SHAPES_KEPT = 500
 const LONGEST = 1000

@@ -1,6 +1,6 @@
 import { expect, test } from 'bun:test'
 import * as fc from 'fast-check'
-import { Engine } from '../replica/reader/engine.ts'
+import { Engine } from '../reader/engine.ts'
 import { classify, mayWrite } from './classify.ts'
 import { parametersOf } from './parameters.ts'
 import { splitStatements, textOf } from './split.ts'

@@ -1,8 +1,8 @@
 import { expect, test } from 'bun:test'
 import { Random } from '../../scripts/chaos/random.ts'
 import { generateSelect, SELECT_SCHEMA } from '../../test/support/selects.ts'
-import { Engine } from '../replica/reader/engine.ts'
-import { Schema } from '../replica/reader/schema.ts'
+import { Engine } from '../reader/engine.ts'
+import { Schema } from '../reader/schema.ts'
 import { referencesOf } from './references.ts'
 import { tokenize } from './tokenize.ts'
 

@@ -1,5 +1,5 @@
 import { errorEntry } from '../hrana/encode.ts'
-import { cursorLost } from '../replica/pool/held-cursor.ts'
+import { cursorLost } from '../pool/held-cursor.ts'
 
 /** A cursor's entries, as lines of JSON. A failure after the first ones comes as an `error` entry. */
 export interface Entries {

@@ -4,11 +4,11 @@ import type { InlineStep } from '../hrana/types.ts'
 import { OriginCursor, type OriginEntry } from '../origin/cursor.ts'
 import { networkFailure } from '../origin/failures.ts'
 import { ownStatement, releaseStream } from '../origin/pipeline.ts'
+import type { Backend, Visit } from './context.ts'
 import { type Entries, type MoreEntries, withIdleLimit } from './entries.ts'
+import { Trip } from './forwarder.ts'
 import { effectsOf, type PlannedCursor, pinsStream } from './plan.ts'
 import type { StreamState } from './state.ts'
-import { Trip } from './trip.ts'
-import type { Backend, Visit } from './visit.ts'
 
 /** A cursor shorter than this is read to its end first, so that its baton is exact. */
 const HELD_CHARS = 1024 * 1024

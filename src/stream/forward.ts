@@ -9,10 +9,10 @@ import {
   type Reply,
   sendPipeline,
 } from '../origin/pipeline.ts'
+import type { Backend, Visit } from './context.ts'
+import { Trip } from './forwarder.ts'
 import { effectsOf, type Planned, pinsStream } from './plan.ts'
 import type { StreamState } from './state.ts'
-import { Trip } from './trip.ts'
-import type { Backend, Visit } from './visit.ts'
 
 const UNPARSED = ['SQL_PARSE_ERROR', 'SQL_NO_STATEMENT', 'SQL_MANY_STATEMENTS']
 /**

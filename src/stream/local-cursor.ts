@@ -1,7 +1,7 @@
 import { toHranaError } from '../errors.ts'
 import { errorEntry } from '../hrana/encode.ts'
-import { cursorLost } from '../replica/pool/held-cursor.ts'
-import type { HeldCursor } from '../replica/pool/read.ts'
+import { cursorLost } from '../pool/held-cursor.ts'
+import type { HeldCursor } from '../pool/read.ts'
 import type { MoreEntries } from './entries.ts'
 
 /** The rest of a cursor that a reader holds. Rows have been sent, so the origin cannot take over. */

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache'
+import { Sightings } from '../admission-filter.ts'
 import type { InlineStep, SqlRequest } from '../hrana/types.ts'
-import { Sightings } from '../sightings.ts'
 import { classify, mayWrite, opensTransaction, type Statement } from '../sql/classify.ts'
 import { Trait } from '../sql/traits.ts'
 

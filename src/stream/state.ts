@@ -1,4 +1,4 @@
-import type { OriginStream } from '../origin/exchange.ts'
+import type { OriginStream } from '../origin/request.ts'
 
 /** All that one Hrana stream remembers, apart from stored SQL. Every field starts unset. */
 export interface StreamState {

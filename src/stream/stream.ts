@@ -2,11 +2,12 @@ import { Refusal } from '../access/caller.ts'
 import { NearsideError, toHranaError } from '../errors.ts'
 import { autocommitResponse, errorEntry } from '../hrana/encode.ts'
 import type { StreamResult } from '../hrana/types.ts'
+import type { Task } from '../ipc/messages.ts'
 import { OriginUnavailable } from '../origin/failures.ts'
 import { releaseStream } from '../origin/pipeline.ts'
-import type { Task } from '../replica/messages.ts'
-import { type Answer, QueryTimeout } from '../replica/pool/read.ts'
+import { type Answer, QueryTimeout } from '../pool/read.ts'
 import type { Obstacle } from '../replica/replica.ts'
+import type { Backend, Visit } from './context.ts'
 import type { Entries } from './entries.ts'
 import { forward } from './forward.ts'
 import { forwardCursor } from './forward-cursor.ts'
@@ -21,7 +22,6 @@ import {
   textsOf,
 } from './plan.ts'
 import { isBound, type StreamState } from './state.ts'
-import type { Backend, Visit } from './visit.ts'
 
 /** One Hrana stream: decides where its requests run. Every transport uses it, one call at a time. */
 export class Stream {

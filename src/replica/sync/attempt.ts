@@ -1,5 +1,5 @@
-import type { ReplicaFile } from '../messages.ts'
-import type { ReaderPool } from '../pool/pool.ts'
+import type { ReplicaFile } from '../../ipc/messages.ts'
+import type { ReaderPool } from '../../pool/pool.ts'
 import { type Commit, isAfter } from '../store/manifest.ts'
 import type { Store } from '../store/store.ts'
 import type { Follower, Passage, Upstream } from './follower.ts'

@@ -1,5 +1,5 @@
-import { type Child, spawnChild } from '../child.ts'
-import type { FromSyncer, SyncOrder } from '../messages.ts'
+import { type Child, spawnChild } from '../../ipc/child.ts'
+import type { FromSyncer, SyncOrder } from '../../ipc/messages.ts'
 
 /** A sync blocks its process, so this many databases can wait on their origins at once. */
 const MOST_SYNCERS = 8

@@ -1,6 +1,6 @@
 import { messageOf } from '../../errors.ts'
+import type { ReplicaFile } from '../../ipc/messages.ts'
 import type { Log } from '../../observe/log.ts'
-import type { ReplicaFile } from '../messages.ts'
 import type { Costly } from '../schedule.ts'
 import type { Commit } from '../store/manifest.ts'
 import type { Store } from '../store/store.ts'

@@ -1,9 +1,9 @@
 import { type Caller, Refusal } from '../../access/caller.ts'
 import type { Database } from '../../database/database.ts'
 import type { Permission } from '../../stream/permission.ts'
-import { admit, permissionOn } from '../admission.ts'
-import type { Parts } from '../parts.ts'
+import { admit, permissionOn } from '../authentication.ts'
 import { chooseDatabase, type Named } from '../selection.ts'
+import type { Parts } from '../services.ts'
 
 /** What the upgrade request said of the caller. */
 export interface Arrival {

@@ -5,7 +5,7 @@ import type { SocketRequest, Version } from '../../hrana/types.ts'
 import { type Planned, plan, planCursor } from '../../stream/plan.ts'
 import { Resolver, requireVersion } from '../../stream/resolver.ts'
 import { StoredSql } from '../../stream/stored-sql.ts'
-import type { Lane, Respond } from './lane.ts'
+import type { Lane, Respond } from './stream-queue.ts'
 
 interface Slot {
   /** Undefined for a stream that failed to open. Its id stays in use until it is closed. */

@@ -1,11 +1,11 @@
 import { NearsideError, ProtocolError } from '../../errors.ts'
 import { jsonCodec, protobufCodec } from '../../hrana/codec.ts'
 import { clientAddress } from '../address.ts'
-import { bearerToken } from '../admission.ts'
+import { bearerToken } from '../authentication.ts'
 import { BOOKMARK_HEADER } from '../bookmark-cookie.ts'
 import { isStrong } from '../call.ts'
-import type { Parts, RouteContext } from '../parts.ts'
 import { namedBy } from '../selection.ts'
+import type { Parts, RouteContext } from '../services.ts'
 import { SocketSession } from './session.ts'
 
 /** In order of preference. */

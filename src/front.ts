@@ -1,0 +1,142 @@
+import { dirname } from 'node:path'
+import type { Hono } from 'hono'
+import { Gate } from './access/authenticator.ts'
+import { JwtVerifier } from './access/jwt.ts'
+import { Revocations } from './access/revocations.ts'
+import { nodeSecret } from './access/secret.ts'
+import { Throttle } from './access/throttle.ts'
+import type { Account } from './config/operators.ts'
+import type { Settings } from './config/settings.ts'
+import { heartbeatOf, reportOn } from './console/report.ts'
+import { addOperatorRoutes } from './console/routes.ts'
+import type { Operations } from './console/services.ts'
+import { Databases } from './database/databases.ts'
+import { Fleet } from './notices/fleet.ts'
+import { Notices } from './notices/notices.ts'
+import type { RedisLink } from './notices/redis-link.ts'
+import { Audit } from './observe/audit.ts'
+import type { Log } from './observe/log.ts'
+import { Metrics } from './observe/metrics.ts'
+import { Traffic } from './observe/traffic.ts'
+import { firstAdmin } from './operator/first-admin.ts'
+import { Logins } from './operator/logins.ts'
+import { SignedRequests } from './operator/signed-requests.ts'
+import { FolderStore, RedisStore } from './operator/store.ts'
+import { EngineProfiles } from './origin/engine-profiles.ts'
+import { removeStrayDownloads } from './replica/store/files.ts'
+import { lockFolder } from './replica/store/folder-lock.ts'
+import { Workers } from './replica/workers.ts'
+import { createApp } from './server/app.ts'
+import { BookmarkCookies } from './server/bookmark-cookie.ts'
+import type { Env } from './server/services.ts'
+import { StatementStats } from './server/statement-stats.ts'
+import { Batons } from './stream/baton.ts'
+
+/** A node without Redis never loads its client. */
+async function openRedis(
+  { redis }: Settings,
+  log: Log,
+  stack: AsyncDisposableStack,
+): Promise<RedisLink | undefined> {
+  if (!redis) return undefined
+  const link = new (await import('./notices/redis-link.ts')).RedisLink(
+    redis.url,
+    redis.channel,
+    log,
+  )
+  stack.defer(() => link.close())
+  return link
+}
+
+async function accountsOf(
+  settings: Settings,
+  folder: string,
+  link: RedisLink | undefined,
+): Promise<Account[]> {
+  if (settings.operators.accounts.length > 0) return settings.operators.accounts
+  const { account, password } = await firstAdmin(folder, link)
+  // Whatever the log's level, since there is no other chance.
+  const msg = 'Made an account for /console. Its password is shown only this once.'
+  if (password)
+    console.log(
+      JSON.stringify({ level: 'warn', time: new Date(), name: account.name, password, msg }),
+    )
+  return [account]
+}
+
+/** Makes a node's parts and wires them together. Disposing of the stack takes them down in order. */
+export async function assemble(
+  settings: Settings,
+  log: Log,
+  stack: AsyncDisposableStack,
+): Promise<Operations> {
+  const folder = dirname(settings.replicaPath)
+  const nodeId = crypto.randomUUID().slice(0, 8)
+  stack.use(lockFolder(folder))
+  removeStrayDownloads(folder)
+  const revocations = new Revocations(folder, log)
+  const workers = new Workers(folder, settings.readers, settings.limits, log)
+  stack.defer(() => workers.close())
+
+  const [metrics, traffic] = [new Metrics(), new Traffic()]
+  if (settings.databases.main) metrics.labelFor(settings.databases.main.name)
+  let notices: Notices | undefined
+  const databases = new Databases({
+    settings,
+    workers,
+    profiles: new EngineProfiles(folder, (statements) => workers.evaluate(statements), log),
+    log,
+    metrics,
+    announce: (name) => notices?.publish(name),
+  })
+  stack.defer(() => databases.close())
+
+  const link = await openRedis(settings, log, stack)
+  const fleet = new Fleet(
+    link,
+    () => heartbeatOf(nodeId, settings.region, databases, traffic),
+    (name) => {
+      const database = databases.ifOpen(name)
+      if (database?.origin.isUp) database.replica.rebuild('an operator asked for it')
+    },
+  )
+  stack.defer(() => fleet.leave())
+  if (link && settings.redis) {
+    notices = new Notices(link, settings.redis.channel, nodeId, (name) => databases.notice(name))
+    await revocations.share(link)
+  }
+
+  const jwts = new JwtVerifier(settings.access, log)
+  const secret = await nodeSecret(settings, jwts, folder)
+  const store = link ? new RedisStore(link) : new FolderStore(folder)
+  return {
+    settings,
+    log,
+    nodeId,
+    databases,
+    fleet,
+    metrics,
+    traffic,
+    statements: new StatementStats(),
+    gate: new Gate(settings.access, jwts, secret, revocations),
+    throttle: new Throttle(),
+    audit: new Audit(settings.auditPath, log),
+    batons: new Batons(secret),
+    cookies: new BookmarkCookies(secret),
+    logins: new Logins(await accountsOf(settings, folder, link), store, secret),
+    signedRequests: new SignedRequests(settings.operators.keys, store),
+    readings: () => ({
+      replicas: databases.open.map(reportOn),
+      restarts: { reader: workers.readers.restarts, syncer: workers.syncers.restarts },
+      notices: notices?.counts ?? { sent: 0, received: 0 },
+      cacheHits: workers.results.hits,
+      redisUp: link?.isUp,
+    }),
+  }
+}
+
+export function routesOf(operations: Operations): Hono<Env> {
+  const app = createApp(operations)
+  addOperatorRoutes(app, operations)
+  return app
+}

@@ -1,0 +1,43 @@
+import { Database } from 'bun:sqlite'
+import { expect, test } from 'bun:test'
+import { join } from 'node:path'
+import { tempFolder, until } from '../../scripts/rig/processes.ts'
+import { ReaderPool } from './pool.ts'
+
+const ENDLESS =
+  'WITH RECURSIVE c(x) AS (SELECT 1 UNION ALL SELECT x + 1 FROM c) SELECT max(x) FROM c'
+const LIMITS = { responseBytes: 1e6, queuedReads: 100, queryMs: 60_000 }
+
+function replica(id) {
+  const path = join(tempFolder(), 'local.db')
+  const writer = new Database(path)
+  writer.run('PRAGMA journal_mode = WAL; CREATE TABLE t (x); INSERT INTO t VALUES (1)')
+  return {
+    writer,
+    file: { id, path, encryptionKey: undefined, honoursWantRows: false, differing: [] },
+  }
+}
+
+function task(sql) {
+  const stmt = { sql, args: [], named_args: [], want_rows: true }
+  return { kind: 'requests', requests: [{ type: 'execute', stmt }] }
+}
+
+test("an endless read of one replica does not keep another's WAL from being emptied", async () => {
+  const [quiet, busy] = [replica(1), replica(2)]
+  const pool = new ReaderPool(1, LIMITS, console)
+  try {
+    // Warm, the reader gets to the endless read before it first replies.
+    for (let round = 0; round < 50; round++) {
+      await Promise.all([quiet, busy].map(({ file }) => pool.run(file, task('SELECT x FROM t'))))
+    }
+    const quick = pool.run(quiet.file, task('SELECT x FROM t'))
+    pool.run(busy.file, task(ENDLESS)).catch(() => {})
+    expect((await quick).results[0]).toContain('"value":"1"')
+    const checkpoint = quiet.writer.query('PRAGMA wal_checkpoint(TRUNCATE)')
+    await until('the checkpoint', () => checkpoint.get().busy === 0, 5000)
+    expect(Bun.file(`${quiet.file.path}-wal`).size).toBe(0)
+  } finally {
+    await pool.close()
+  }
+}, 30_000)

@@ -1,0 +1,58 @@
+import { NearsideError } from '../errors.ts'
+import type { Outcome, ReplicaFile, Task } from '../ipc/messages.ts'
+
+/** The rest of a cursor, in the reader that it holds. Take it to its end, or stop it. */
+export interface HeldCursor {
+  next(): Promise<Outcome>
+  stop(): void
+}
+
+export interface Answer extends Outcome {
+  rest?: HeldCursor
+}
+
+/** A task on its way through the pool. */
+export interface Read {
+  readonly file: ReplicaFile
+  readonly task: Task
+  /** The task as it is sent. */
+  readonly text: string
+  /** See `Job`. */
+  readonly state: number
+  /** Its first SQL text, by which the pool recognises one that was slow or crashed a reader. */
+  readonly sql: string
+  readonly deadline: number
+  /** Whether the caller has gone. Asked only of slow reads. */
+  readonly abandoned: () => boolean
+  /** How often it was running in a reader that died, or that was killed for a checkpoint. */
+  mishaps: number
+  resolve(answer: Answer): void
+  reject(error: unknown): void
+}
+
+export class QueryTimeout extends NearsideError {
+  constructor(limitMs: number) {
+    super('QUERY_TIMEOUT', 408, `The query did not finish within ${limitMs / 1000} s`)
+  }
+}
+
+export function firstSql(task: Task): string {
+  if (task.kind === 'cursor') return queryAmong(task.steps)
+  if (task.kind !== 'requests') return task.kind
+  for (const request of task.requests) {
+    if (request.type === 'execute') return request.stmt.sql
+    if (request.type === 'batch') return queryAmong(request.batch.steps)
+    if (request.type === 'sequence') return request.sql
+  }
+  return ''
+}
+
+/** Most batches open with the same BEGIN, which would make them all look alike. */
+function queryAmong(steps: { stmt: { sql: string } }[]): string {
+  return steps.find(({ stmt }) => !/^begin/i.test(stmt.sql))?.stmt.sql ?? ''
+}
+
+/** A sync waits for these, so they have no time-out and keep their priority however long they take. */
+export function isUpkeep({ kind }: Task): boolean {
+  return kind !== 'requests' && kind !== 'cursor'
+}

@@ -1,0 +1,38 @@
+import { LRUCache } from 'lru-cache'
+import { Sightings } from '../admission-filter.ts'
+import type { Outcome } from '../ipc/messages.ts'
+
+/** A result may take this share of the cache. */
+const LARGEST_SHARE = 1 / 32
+const ENTRY_OVERHEAD = 200
+
+/** Results of reads, for all of a node's replicas. A key names one state of one replica's files. */
+export class ResultCache {
+  hits = 0
+  readonly #entries: LRUCache<string, Outcome> | undefined
+  readonly #sightings = new Sightings(3)
+
+  constructor(bytes: number) {
+    if (bytes === 0) return
+    this.#entries = new LRUCache({
+      maxSize: bytes,
+      maxEntrySize: Math.ceil(bytes * LARGEST_SHARE),
+      sizeCalculation: ({ results = [], entries = '' }, key) =>
+        results.reduce(
+          (size: number, result) => size + (result as string).length,
+          key.length + entries.length + ENTRY_OVERHEAD,
+        ),
+    })
+  }
+
+  get(key: string): Outcome | undefined {
+    const outcome = this.#entries?.get(key)
+    if (outcome) this.hits++
+    return outcome
+  }
+
+  offer(key: string, outcome: Outcome): void {
+    if (!this.#entries || outcome.doubt || outcome.volatile || outcome.more) return
+    if (this.#sightings.admits(key)) this.#entries.set(key, outcome)
+  }
+}

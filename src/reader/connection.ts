@@ -1,0 +1,174 @@
+import { existsSync } from 'node:fs'
+import { LRUCache } from 'lru-cache'
+import type { InlineStmt } from '../hrana/types.ts'
+import type { ReplicaFile } from '../ipc/messages.ts'
+import { classifyTokens } from '../sql/classify.ts'
+import { parametersOf } from '../sql/parameters.ts'
+import { featuresOf } from '../sql/probes.ts'
+import { SCHEMA_QUERY } from '../sql/schema-reach.ts'
+import { splitStatements } from '../sql/split.ts'
+import { sizeOfArguments } from './bind.ts'
+import { type Cell, Engine, type EngineStatement } from './engine.ts'
+import { NotLocal } from './failure.ts'
+import { colsJson, Query } from './query.ts'
+import { Schema } from './schema.ts'
+
+/** All the memory that SQLite may use in one reader. A query that needs more goes to the origin. */
+const HEAP_BYTES = 256 * 1024 * 1024
+/** For each replica. Those of one reader share twice as much. */
+const PAGE_CACHE_BYTES = 12 * 1024 * 1024
+/** What an open replica takes however little it is read: lookaside, its first pages, its schema. */
+const CONNECTION_BYTES = 160 * 1024
+const CACHE = { max: 256, maxSize: 1024 * 1024 }
+/** A statement keeps its last arguments, so one that got more than this is not cached. */
+const LARGE_ARGUMENTS = 64 * 1024
+const STATISTICS =
+  'SELECT CAST(group_concat(quote(tbl) || quote(idx) || quote(stat)) AS BLOB) FROM sqlite_stat1'
+
+/** A reader's connection to one replica. It is never closed: see `Child.kill`. */
+export class Connection {
+  /** Statements prepared since this was last reset. Only the garbage collector frees them. */
+  static prepared = 0
+  static #opened = 0
+  readonly file: ReplicaFile
+  /** See `Job.state`. */
+  checkedState = 0
+  readonly #engine: Engine
+  readonly #own: Record<'begin' | 'version' | 'dataVersion' | 'end', EngineStatement>
+  readonly #queries = new LRUCache<string, Query>({
+    ...CACHE,
+    sizeCalculation: (_, sql) => sql.length + 1,
+  })
+  #schema: Schema | undefined
+  #schemaVersion: Cell | undefined
+  /** A hash of `sqlite_stat1`, and the version of the data at which it was taken. */
+  #statistics: { hash?: number | bigint; dataVersion?: Cell } = {}
+  #inSnapshot = false
+
+  constructor(file: ReplicaFile) {
+    // Opening would create it.
+    if (!existsSync(file.path)) throw new NotLocal('damaged')
+    this.file = file
+    const engine = new Engine(file.path, file.encryptionKey)
+    // Temporary files are not encrypted.
+    engine.exec(`PRAGMA query_only = 1; PRAGMA temp_store = ${file.encryptionKey ? 2 : 1}`)
+    engine.exec(`PRAGMA cache_size = -${PAGE_CACHE_BYTES / 1024}`)
+    // Over this limit no replica caches pages, so idle ones must not use it up.
+    const idleBytes = ++Connection.#opened * CONNECTION_BYTES
+    engine.prepare(`PRAGMA soft_heap_limit = ${2 * PAGE_CACHE_BYTES + idleBytes}`).all()
+    engine.prepare(`PRAGMA hard_heap_limit = ${HEAP_BYTES}`).all()
+    this.#engine = engine
+    this.#own = {
+      begin: engine.prepare('BEGIN'),
+      version: engine.prepare('PRAGMA schema_version'),
+      dataVersion: engine.prepare('PRAGMA data_version'),
+      end: engine.prepare('ROLLBACK'),
+    }
+  }
+
+  /** Fixes what reads see until `release`. A cached statement's columns hold for one schema only. */
+  snapshot(): void {
+    if (this.#inSnapshot) return
+    this.#own.begin.all()
+    this.#inSnapshot = true
+    try {
+      const version = this.#own.version.all()[0]?.[0]
+      if (version !== this.#schemaVersion) {
+        this.#queries.clear()
+        this.#schema = new Schema(this.#engine)
+        this.#schemaVersion = version
+      }
+      if (this.#schema?.hasStatistics) this.#followStatistics()
+    } catch (error) {
+      this.release()
+      throw error
+    }
+  }
+
+  release(): void {
+    if (!this.#inSnapshot) return
+    this.#inSnapshot = false
+    this.#engine.halt()
+    try {
+      this.#own.end.all()
+    } catch {
+      // Some errors end the transaction themselves.
+    }
+  }
+
+  query(stmt: InlineStmt, careful: boolean): Query {
+    const { sql } = stmt
+    let query = this.#queries.get(sql)
+    if (!query || (careful && !query.careful)) {
+      Connection.prepared += 1 + (sql.length >> 10)
+      query = new Query(this.#engine, this.#schema as Schema, sql, careful)
+      if (query.reusable) this.#queries.set(sql, query)
+    }
+    this.#requireSameAtOrigin(query.features)
+    const argumentSize = sizeOfArguments(stmt)
+    if (argumentSize > LARGE_ARGUMENTS) {
+      Connection.prepared += argumentSize >> 14
+      this.#queries.delete(sql)
+    }
+    return query
+  }
+
+  /** The JSON of a describe result. Preparing a change does not make it. */
+  describe(sql: string): string {
+    const [tokens = []] = splitStatements(sql)
+    const { kind, local, traits } = classifyTokens(sql, tokens)
+    this.#requireSameAtOrigin(featuresOf((this.#schema as Schema).referencesOf(sql, tokens)))
+    if (!local && kind !== 'change' && !(kind === 'read' && traits))
+      throw new NotLocal('origin-only')
+    Connection.prepared += 1 + (sql.length >> 10)
+    const cols = colsJson(this.#engine.prepare(sql.slice(tokens[0]?.start)).columns)
+    const params = JSON.stringify(parametersOf(sql, tokens).map((name) => ({ name })))
+    return `{"params":${params},"cols":${cols},"is_explain":false,"is_readonly":${kind !== 'change'}}`
+  }
+
+  /** See the task `schema`. */
+  schemaUnless(known: string | undefined): string[] {
+    if (!this.#schema?.isUtf8) throw new NotLocal('origin-only')
+    const version = `${this.file.id}.${this.#schemaVersion}`
+    if (version === known) return [version]
+    const objects = this.#engine
+      .prepare(`SELECT type, CAST(tbl_name AS BLOB), CAST(sql AS BLOB) FROM (${SCHEMA_QUERY})`)
+      .all()
+    return [version, JSON.stringify(objects.map((row) => row.map(String)))]
+  }
+
+  /** Whether every page is where it should be. Rows that break a constraint are the origin's too. */
+  isSound(): boolean {
+    const problems = this.#engine.prepare(
+      'SELECT CAST(quick_check AS BLOB) FROM pragma_quick_check',
+    )
+    return problems.all().every(([problem]) => !/^\*\*\* in database/.test(String(problem)))
+  }
+
+  /** Empties the WAL, if no connection is using it. */
+  checkpoint(): void {
+    this.#engine.prepare('PRAGMA wal_checkpoint(TRUNCATE)').all()
+  }
+
+  #requireSameAtOrigin(features: string[]): void {
+    for (const feature of features)
+      if (this.file.differing.includes(feature)) throw new NotLocal('origin-only')
+  }
+
+  /**
+   * SQLite reads the planner's statistics only when it loads the schema. The origin does that for
+   * each stream, so a reader has to whenever they change.
+   */
+  #followStatistics(): void {
+    const dataVersion = this.#own.dataVersion.all()[0]?.[0]
+    if (dataVersion === this.#statistics.dataVersion) return
+    Connection.prepared++
+    const [row] = this.#engine.prepare(STATISTICS).all()
+    const hash = Bun.hash((row?.[0] as Uint8Array | null) ?? '')
+    if (hash !== this.#statistics.hash) {
+      this.#engine.exec('PRAGMA writable_schema = RESET')
+      this.#queries.clear()
+    }
+    this.#statistics = { hash, dataVersion }
+  }
+}

@@ -1,0 +1,42 @@
+import { errorJson } from '../hrana/encode.ts'
+import type { InlineStep } from '../hrana/types.ts'
+import type { Outcome } from '../ipc/messages.ts'
+import type { Query } from './query.ts'
+import type { Session } from './session.ts'
+
+/** A cursor with fewer entries than this is answered in one piece, and never holds a reader. */
+const CHUNK_CHARS = 256 * 1024
+const STEP_END = '{"type":"step_end","affected_row_count":0,"last_insert_rowid":null}\n'
+
+export type Cursor = Generator<Outcome, Outcome>
+
+/** Runs a batch, and yields its entries a chunk at a time. */
+export function* runCursor(session: Session, steps: InlineStep[]): Cursor {
+  // Once entries have been sent, the origin can no longer take over.
+  for (const { stmt } of steps.slice(1)) session.requireLocal(stmt)
+  const succeeded: boolean[] = []
+  let entries = ''
+  for (const [index, step] of steps.entries()) {
+    if (!session.runs(step, succeeded)) continue
+    let query: Query | undefined
+    try {
+      query = session.start(step.stmt, false)
+      entries += `{"type":"step_begin","step":${index},"cols":${query.colsJson}}\n`
+      const keep = session.wantsRows(step.stmt)
+      while (!query.done) {
+        for (const row of query.next()) if (keep) entries += `{"type":"row","row":${row}}\n`
+        if (entries.length < CHUNK_CHARS) continue
+        yield session.conclude({ entries, more: true })
+        entries = ''
+      }
+      entries += STEP_END
+      succeeded[index] = true
+    } catch (error) {
+      entries += `{"type":"step_error","step":${index},"error":${errorJson(session.fail(error))}}\n`
+    } finally {
+      query?.finish()
+    }
+  }
+  // What has been sent cannot be taken back, so the front needs the rest even with a doubt.
+  return { ...session.conclude({ entries }), entries }
+}

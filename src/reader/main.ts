@@ -1,0 +1,142 @@
+import { serveParent } from '../ipc/child.ts'
+import { HALTED, type Job, type Outcome, type ReplicaFile, type ToReader } from '../ipc/messages.ts'
+import { progressWriter } from '../ipc/progress-cell.ts'
+import { decodeJob, encodeOutcome, isJobOn } from '../ipc/wire.ts'
+import { Connection } from './connection.ts'
+import { type Cursor, runCursor } from './cursor.ts'
+import { evaluate } from './evaluate.ts'
+import { isDamage, NotLocal } from './failure.ts'
+import { RequestRunner } from './requests.ts'
+import { Session } from './session.ts'
+
+/** A reader sends what it has this often, so that the front can work on it meanwhile. */
+const SLICE_MS = 1
+/** Less than the front waits before it gives the jobs behind a slow one to other readers. */
+const SLOW_MS = 4
+const PREPARED_PER_COLLECTION = 1000
+
+/** The reader role: runs batches of reads, in the order in which they come. */
+class Reader {
+  readonly #noteProgress: (job: number | undefined) => void
+  readonly #responseBytes: number
+  readonly #files = new Map<number, ReplicaFile>()
+  readonly #connections = new Map<number, Connection>()
+  /** One at most, or a slow read of one replica would keep another's WAL from being emptied. */
+  #inSnapshot: Connection | undefined
+  #jobsRun = 0
+  #halted = false
+  #cursor: Cursor | undefined
+
+  constructor(cellPath: string, responseBytes: number) {
+    this.#noteProgress = progressWriter(cellPath)
+    this.#responseBytes = responseBytes
+  }
+
+  obey(order: ToReader): void {
+    if (Array.isArray(order)) {
+      if (!this.#halted) this.#runBatch(order)
+    } else if (order === 'resume') {
+      this.#halted = false
+    } else if (order === 'more') {
+      this.#reply([guarded(() => (this.#cursor as Cursor).next().value)])
+    } else if (order === 'stop') {
+      this.#cursor?.return({})
+      this.#reply([{}])
+    } else {
+      // A connection keeps the object that it was opened with.
+      this.#files.set(order.id, Object.assign(this.#files.get(order.id) ?? {}, order))
+    }
+    if (Connection.prepared >= PREPARED_PER_COLLECTION) {
+      Connection.prepared = 0
+      Bun.gc(true)
+    }
+  }
+
+  #runBatch(jobs: string[]): void {
+    let outcomes: Outcome[] = []
+    let sliceBegan = performance.now()
+    let jobBegan = sliceBegan
+    for (const [at, job] of jobs.entries()) {
+      this.#noteProgress(this.#jobsRun++)
+      const outcome = guarded(() => this.#run(decodeJob(job), jobs[at + 1]))
+      this.#noteProgress(undefined)
+      outcomes.push(outcome)
+      const now = performance.now()
+      this.#halted = outcome.more === true || now - jobBegan > SLOW_MS
+      if (this.#halted) break
+      jobBegan = now
+      // A failure may have ended the snapshot, which a reply renews.
+      if (!outcome.doubt && now - sliceBegan < SLICE_MS) continue
+      this.#reply(outcomes)
+      outcomes = []
+      sliceBegan = jobBegan = performance.now()
+    }
+    if (outcomes.length > 0) this.#reply(outcomes, this.#halted)
+  }
+
+  #reply(outcomes: Outcome[], halted = false): void {
+    if (!outcomes.at(-1)?.more) {
+      this.#cursor = undefined
+      this.#release()
+    }
+    const encoded = outcomes.map(encodeOutcome)
+    process.send?.(halted ? [...encoded, HALTED] : encoded)
+  }
+
+  #run({ file, task, state, careful }: Job, next: string | undefined): Outcome {
+    if (task.kind === 'evaluate') return { results: evaluate(task.statements) }
+    const connection = this.#connect(file)
+    if (connection !== this.#inSnapshot) this.#release()
+    if (task.kind === 'check') return connection.isSound() ? {} : { doubt: 'damaged' }
+    if (task.kind === 'checkpoint') {
+      connection.checkpoint()
+      return {}
+    }
+    // A snapshot pays for itself over a batch on one replica, and not when each job has another.
+    const isSpread = this.#connections.size > 1 && !this.#inSnapshot && !isJobOn(file, next)
+    const unchecked =
+      isSpread && task.kind === 'requests' && state !== 0 && state === connection.checkedState
+    if (!unchecked) {
+      connection.snapshot()
+      connection.checkedState = state
+      this.#inSnapshot = connection
+    }
+    if (task.kind === 'schema') return { results: connection.schemaUnless(task.known) }
+    const session = new Session(connection, careful)
+    if (task.kind === 'requests') {
+      const outcome = new RequestRunner(session, this.#responseBytes).run(task.requests)
+      if (unchecked) outcome.unchecked = true
+      return outcome
+    }
+    this.#cursor = runCursor(session, task.steps)
+    return this.#cursor.next().value
+  }
+
+  #connect(id: number): Connection {
+    let connection = this.#connections.get(id)
+    if (!connection) {
+      connection = new Connection(this.#files.get(id) as ReplicaFile)
+      this.#connections.set(id, connection)
+    }
+    return connection
+  }
+
+  #release(): void {
+    this.#inSnapshot?.release()
+    this.#inSnapshot = undefined
+  }
+}
+
+function guarded(run: () => Outcome): Outcome {
+  try {
+    return run()
+  } catch (error) {
+    if (error instanceof NotLocal) return { doubt: error.doubt }
+    return { doubt: isDamage(error) ? 'damaged' : 'no-reader' }
+  }
+}
+
+export function runReader([cellPath = '', responseBytes]: string[]): void {
+  const reader = new Reader(cellPath, Number(responseBytes))
+  serveParent<ToReader>((order) => reader.obey(order))
+}

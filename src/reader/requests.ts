@@ -1,0 +1,105 @@
+import { autocommitResponse, emptyResponse, errorJson } from '../hrana/encode.ts'
+import type { InlineStep, InlineStmt, SqlRequest, StreamResult } from '../hrana/types.ts'
+import { NO_INDEX, type Outcome } from '../ipc/messages.ts'
+import { splitStatements, textOf } from '../sql/split.ts'
+import { failsWholeRequest } from './failure.ts'
+import type { Session } from './session.ts'
+import { Misfit } from './templates.ts'
+
+class TooLarge extends Error {}
+
+/** Answers the requests of one pipeline, in at most `budget` bytes of JSON. */
+export class RequestRunner {
+  readonly #session: Session
+  #budget: number
+
+  constructor(session: Session, budget: number) {
+    this.#session = session
+    this.#budget = budget
+  }
+
+  run(requests: SqlRequest[]): Outcome {
+    let refused = false
+    const results = requests.map((request): StreamResult => {
+      const budget = this.#budget
+      try {
+        return this.#answer(request)
+      } catch (error) {
+        if (!(error instanceof TooLarge)) return this.#session.fail(error)
+        refused = true
+        this.#budget = budget
+        return { message: 'Response is too large', code: 'RESPONSE_TOO_LARGE' }
+      }
+    })
+    // The origin is spared what was too much here, even if that cut a transaction short.
+    return refused ? { results, volatile: true } : this.#session.conclude({ results })
+  }
+
+  #answer(request: SqlRequest): StreamResult {
+    switch (request.type) {
+      case 'execute':
+        return `{"type":"execute","result":${this.#execute(request.stmt, true)}}`
+      case 'batch':
+        return this.#batch(request.batch.steps)
+      case 'sequence':
+        for (const tokens of splitStatements(request.sql)) {
+          const sql = textOf(request.sql, tokens)
+          this.#execute({ sql, args: [], named_args: [], want_rows: false }, false)
+        }
+        return emptyResponse('sequence')
+      case 'describe':
+        return `{"type":"describe","result":${this.#session.connection.describe(request.sql)}}`
+      case 'get_autocommit':
+        return autocommitResponse(this.#session.autocommit)
+    }
+  }
+
+  #batch(steps: InlineStep[]): StreamResult {
+    const succeeded: boolean[] = []
+    const results = steps.map(() => 'null')
+    const errors = [...results]
+    for (const [index, step] of steps.entries()) {
+      if (!this.#session.runs(step, succeeded)) continue
+      try {
+        results[index] = this.#execute(step.stmt, true)
+        succeeded[index] = true
+      } catch (error) {
+        if (error instanceof TooLarge) throw error
+        const failure = this.#session.fail(error)
+        if (failsWholeRequest(failure)) return failure
+        errors[index] = errorJson(failure)
+      }
+    }
+    return `{"type":"batch","result":{"step_results":[${results}],"step_errors":[${errors}],${NO_INDEX}}`
+  }
+
+  #execute(stmt: InlineStmt, answered: boolean): string {
+    const began = performance.now()
+    const budget = this.#budget
+    const query = this.#session.start(stmt, true)
+    const keep = answered && this.#session.wantsRows(stmt)
+    let rows = ''
+    try {
+      while (!query.done) {
+        const next = query.nextJoined()
+        if (keep && next) rows += this.#spend(rows ? `,${next}` : next)
+      }
+      query.finish()
+    } catch (error) {
+      query.finish()
+      if (!(error instanceof Misfit)) throw error
+      this.#budget = budget
+      return this.#execute(stmt, answered)
+    }
+    const cols = answered ? this.#spend(query.colsJson) : ''
+    const milliseconds = Math.round((performance.now() - began) * 1000) / 1000
+    // The addon does not tell how many rows it scanned.
+    return `{"cols":${cols},"rows":[${rows}],"affected_row_count":0,"last_insert_rowid":null,"rows_read":${query.fetched},"rows_written":0,"query_duration_ms":${milliseconds},${NO_INDEX}`
+  }
+
+  #spend(json: string): string {
+    this.#budget -= Buffer.byteLength(json)
+    if (this.#budget < 0) throw new TooLarge()
+    return json
+  }
+}

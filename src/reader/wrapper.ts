@@ -1,0 +1,106 @@
+import { floatJson } from '../hrana/encode.ts'
+import { quoteName } from '../sql/quote.ts'
+import type { Cell, Row } from './engine.ts'
+import { StatementError } from './failure.ts'
+
+/**
+ * The addon cuts text at its first NUL, and aborts the process on text that is not UTF-8. So a query
+ * is wrapped in one that hands text over in another form, chosen for each column.
+ */
+export type Carriage =
+  /** As it is: the column holds no text that a user wrote. */
+  | 'bare'
+  /** Text as a JSON string. Fast, but still aborts on bad UTF-8, and misses values marked as JSON. */
+  | 'quoted'
+  /** Text and blobs as bytes after a letter that tells which. Always safe. */
+  | 'tagged'
+
+/** sqld's limit on one value. What the origin does with a larger one is for it to say. */
+const LARGEST_VALUE = 5_000_000
+const TEXT_TAG = 't'.charCodeAt(0)
+const UTF8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true })
+const RESULT = `"${crypto.randomUUID()}"`
+
+const CARRIERS: Record<Carriage, (column: string) => string> = {
+  bare: (column) => column,
+  quoted: (column) => `iif(typeof(${column})='text',json_quote(${column}),${column})`,
+  tagged: (column) =>
+    `CASE WHEN typeof(${column}) NOT IN ('text','blob') THEN ${column}
+     WHEN octet_length(${column})>${LARGEST_VALUE} THEN x''
+     ELSE CAST(iif(typeof(${column})='text','t','b')||${column} AS BLOB) END`,
+}
+
+export function carried(column: string, carriage: Carriage): string {
+  return CARRIERS[carriage](column)
+}
+
+/**
+ * Selects expressions over the query's columns, which are named `c0`, `c1` and so on. The OFFSET keeps
+ * SQLite from flattening the query, which would evaluate its own expressions twice.
+ */
+export function selectFrom(query: string, width: number, expressions: string[]): string {
+  const names = Array.from({ length: width }, (_, index) => `c${index}`)
+  // The addon copies each column's name on every fetch.
+  const selected = expressions.map((expression) => `${expression} c`)
+  return `WITH ${RESULT}(${names}) AS NOT MATERIALIZED (${query})
+    SELECT ${selected} FROM (SELECT * FROM ${RESULT} LIMIT -1 OFFSET 0)`
+}
+
+export function wrapQuery(query: string, carriages: Carriage[]): string {
+  return selectFrom(
+    query,
+    carriages.length,
+    carriages.map((carriage, index) => carried(`c${index}`, carriage)),
+  )
+}
+
+/**
+ * As `wrapQuery`, for a compound select with a COLLATE. In a common table expression, SQLite would
+ * let the collation of its ORDER BY decide which rows are equal. `names` are its columns as a subquery.
+ */
+export function wrapSubquery(query: string, names: string[], carriages: Carriage[]): string {
+  const selected = carriages.map(
+    (carriage, at) => `${carried(quoteName(names[at] ?? ''), carriage)} c`,
+  )
+  return `SELECT ${selected} FROM (SELECT * FROM (${query}) LIMIT -1 OFFSET 0)`
+}
+
+/** One row as Hrana's JSON. */
+export function rowJson(row: Row, carriages: Carriage[]): string {
+  let json = '['
+  for (let index = 0; index < row.length; index++) {
+    if (index > 0) json += ','
+    json += valueJson(row[index] as Cell, carriages[index] as Carriage)
+  }
+  return `${json}]`
+}
+
+export function valueJson(cell: Cell, carriage: Carriage): string {
+  switch (typeof cell) {
+    case 'bigint':
+      return `{"type":"integer","value":"${cell}"}`
+    case 'string':
+      return `{"type":"text","value":${carriage === 'quoted' ? cell : JSON.stringify(cell)}}`
+    case 'number':
+      return `{"type":"float","value":${floatJson(cell)}}`
+  }
+  if (cell === null) return '{"type":"null"}'
+  if (carriage !== 'tagged') return blobJson(cell)
+  if (cell.length === 0) {
+    throw new StatementError('SQLITE_TOOBIG', 'SQLite error: string or blob too big')
+  }
+  const bytes = cell.subarray(1)
+  return cell[0] === TEXT_TAG ? `{"type":"text","value":${textJson(bytes)}}` : blobJson(bytes)
+}
+
+function blobJson(bytes: Uint8Array): string {
+  return `{"type":"blob","base64":"${bytes.toBase64({ omitPadding: true })}"}`
+}
+
+function textJson(bytes: Uint8Array): string {
+  try {
+    return JSON.stringify(UTF8.decode(bytes))
+  } catch {
+    throw new StatementError('SQLITE_UNKNOWN', 'invalid utf-8 sequence in a text value')
+  }
+}

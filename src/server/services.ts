@@ -1,0 +1,32 @@
+import type { Server } from 'bun'
+import type { Context } from 'hono'
+import type { Gate } from '../access/authenticator.ts'
+import type { Throttle } from '../access/throttle.ts'
+import type { Settings } from '../config/settings.ts'
+import type { Databases } from '../database/databases.ts'
+import type { Audit } from '../observe/audit.ts'
+import type { Log } from '../observe/log.ts'
+import type { Metrics } from '../observe/metrics.ts'
+import type { Traffic } from '../observe/traffic.ts'
+import type { Batons } from '../stream/baton.ts'
+import type { BookmarkCookies } from './bookmark-cookie.ts'
+import type { SocketSession } from './socket/session.ts'
+import type { StatementStats } from './statement-stats.ts'
+
+/** What the routes work with. */
+export interface Parts {
+  settings: Settings
+  log: Log
+  gate: Gate
+  batons: Batons
+  cookies: BookmarkCookies
+  databases: Databases
+  throttle: Throttle
+  audit: Audit
+  metrics: Metrics
+  traffic: Traffic
+  statements: StatementStats
+}
+
+export type Env = { Bindings: Server<SocketSession> }
+export type RouteContext = Context<Env>

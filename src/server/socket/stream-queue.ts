@@ -1,0 +1,189 @@
+import { Refusal } from '../../access/caller.ts'
+import { toHranaError } from '../../errors.ts'
+import { emptyResponse } from '../../hrana/encode.ts'
+import type { HranaError, StreamResult } from '../../hrana/types.ts'
+import type { Visit } from '../../stream/context.ts'
+import type { MoreEntries } from '../../stream/entries.ts'
+import { effectsOf, type Planned, type PlannedCursor } from '../../stream/plan.ts'
+import { isBound } from '../../stream/state.ts'
+import type { Stream } from '../../stream/stream.ts'
+
+/** sqld drops an HTTP stream after 10 s, but never a WebSocket's. */
+const KEEP_ALIVE_MS = 4000
+const MOST_MERGED = 256
+
+export type Respond = (result: StreamResult) => void
+
+export interface LaneHost {
+  /** Runs some work with a visit of its own, and logs it. */
+  visit<T>(index: number | undefined, work: (visit: Visit) => Promise<T>): Promise<T>
+  /** Throws if the caller may not send this. Checked on arrival, so that it spoils no merged trip. */
+  allow(planned: Planned): void
+  /** Set while the client is not taking what it is sent. */
+  readonly congestion: Promise<void> | undefined
+}
+
+type Item =
+  | { planned: Planned; index: number | undefined; respond: Respond }
+  | { task: () => Promise<StreamResult>; respond: Respond }
+
+interface OpenCursor {
+  lines: string[]
+  rest: MoreEntries | undefined
+}
+
+/** One stream of a WebSocket. Its requests run in the order in which they came. */
+export class Lane {
+  readonly #stream: Stream
+  readonly #host: LaneHost
+  #queue: Item[] = []
+  #draining = false
+  #cursor: OpenCursor | undefined
+  #keepAlive: Timer | undefined
+
+  constructor(stream: Stream, host: LaneHost) {
+    this.#stream = stream
+    this.#host = host
+  }
+
+  get inTransaction(): boolean {
+    return this.#stream.state.inTransaction === true
+  }
+
+  run(planned: Planned, index: number | undefined, respond: Respond): void {
+    this.#host.allow(planned)
+    // A BEGIN and the statement after it come as two messages, and should make one trip.
+    this.#add({ planned, index, respond }, !this.#staysLocal(planned))
+  }
+
+  openCursor(planned: PlannedCursor, index: number | undefined, respond: Respond): void {
+    const task = async (): Promise<StreamResult> => {
+      const { first, rest } = await this.#host.visit(index, (visit) =>
+        this.#stream.cursor(planned, visit),
+      )
+      this.#cursor = { lines: linesOf(first), rest }
+      return emptyResponse('open_cursor')
+    }
+    this.#add({ task, respond })
+  }
+
+  fetchCursor(id: number, most: number, respond: Respond): void {
+    const task = async (): Promise<StreamResult> => {
+      const cursor = this.#cursor
+      if (!cursor) return { message: `Cursor ${id} has failed to open`, code: 'CURSOR_NOT_OPEN' }
+      while (cursor.lines.length === 0 && cursor.rest) {
+        const lines = await cursor.rest.next()
+        if (lines === undefined) cursor.rest = undefined
+        cursor.lines = linesOf(lines ?? '')
+      }
+      const entries = cursor.lines.splice(0, most)
+      const done = cursor.lines.length === 0 && !cursor.rest
+      return `{"type":"fetch_cursor","entries":[${entries}],"done":${done}}`
+    }
+    this.#add({ task, respond })
+  }
+
+  closeCursor(respond: Respond): void {
+    const task = (): Promise<StreamResult> =>
+      this.#stopCursor().then(() => emptyResponse('close_cursor'))
+    this.#add({ task, respond })
+  }
+
+  close(respond: Respond): void {
+    const task = async (): Promise<StreamResult> => {
+      if (this.#cursor) await this.#stopCursor()
+      // A caller that closes a transaction expects its lock to be free afterwards.
+      if (this.inTransaction) {
+        await this.#host
+          .visit(undefined, (visit) => this.#stream.run([], true, visit))
+          .catch(() => {})
+      }
+      this.#stream.close()
+      return emptyResponse('close_stream')
+    }
+    this.#add({ task, respond })
+  }
+
+  /** The socket is gone. What has not started never will, and an open transaction is rolled back. */
+  abandon(): void {
+    this.#queue = []
+    this.close(() => {})
+  }
+
+  #add(item: Item, nextTurn = false): void {
+    this.#queue.push(item)
+    if (this.#draining) return
+    this.#draining = true
+    clearTimeout(this.#keepAlive)
+    if (nextTurn) setImmediate(() => this.#drain())
+    else this.#drain()
+  }
+
+  async #drain(): Promise<void> {
+    while (this.#queue.length > 0) {
+      if (this.#host.congestion) await this.#host.congestion
+      await this.#serve(this.#queue.splice(0, this.#mergeable()))
+    }
+    this.#draining = false
+    const { state } = this.#stream
+    if (!isBound(state) || !state.origin || this.#cursor?.rest) return
+    const task = (): Promise<StreamResult> =>
+      this.#host.visit(undefined, (visit) => this.#stream.run([], false, visit)).then(() => '')
+    this.#keepAlive = setTimeout(() => this.#add({ task, respond() {} }), KEEP_ALIVE_MS)
+  }
+
+  async #serve(items: Item[]): Promise<void> {
+    let results: StreamResult[]
+    try {
+      results = await this.#answer(items)
+    } catch (error) {
+      if (error instanceof Refusal && items.length > 1) {
+        // Nothing has run, and only some of them may deserve it.
+        for (const item of items) await this.#serve([item])
+        return
+      }
+      results = items.map((): HranaError => toHranaError(error))
+    }
+    for (const [at, { respond }] of items.entries()) respond(results[at] as StreamResult)
+  }
+
+  /**
+   * Requests that wait behind one for the origin go with it. An ATTACH goes alone, because the origin
+   * refuses one by failing the whole pipeline.
+   */
+  #mergeable(): number {
+    const goesAlone = (item: Item): boolean => 'task' in item || effectsOf([item.planned]).attaches
+    const [first] = this.#queue
+    if (!first || 'task' in first || this.#staysLocal(first.planned) || goesAlone(first)) return 1
+    const end = this.#queue.findIndex((item, at) => at === MOST_MERGED || goesAlone(item))
+    return end < 0 ? this.#queue.length : end
+  }
+
+  #staysLocal({ local, statements }: Planned): boolean {
+    return local && statements.at(-1)?.kind !== 'begin' && !isBound(this.#stream.state)
+  }
+
+  async #answer(items: Item[]): Promise<StreamResult[]> {
+    const planned: Planned[] = []
+    let index: number | undefined
+    for (const item of items) {
+      if ('task' in item) return [await item.task()]
+      planned.push(item.planned)
+      if (item.index !== undefined) index = Math.max(index ?? 0, item.index)
+    }
+    return this.#host.visit(index, (visit) => {
+      visit.merged = items.length > 1
+      return this.#stream.run(planned, false, visit)
+    })
+  }
+
+  async #stopCursor(): Promise<void> {
+    const rest = this.#cursor?.rest
+    this.#cursor = undefined
+    await rest?.stop()
+  }
+}
+
+function linesOf(entries: string): string[] {
+  return entries.split('\n').slice(0, -1)
+}

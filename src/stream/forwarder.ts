@@ -1,0 +1,179 @@
+import { OriginUnavailable, OutcomeUnknown, StreamExpired } from '../origin/failures.ts'
+import { ownStatement, releaseStream, sendPipeline } from '../origin/pipeline.ts'
+import type { Intent, OriginStream } from '../origin/request.ts'
+import type { Ticket } from '../replica/coverage.ts'
+import type { Backend, Visit } from './context.ts'
+import { altersStream, type Effects } from './plan.ts'
+import { isBound, needsOriginStream, type StreamState } from './state.ts'
+
+/** What the origin said of a stream at the end of a trip. */
+export interface Ending {
+  stream: OriginStream | undefined
+  autocommit: boolean
+  foreignKeys: boolean | undefined
+  /** An INSERT has set `last_insert_rowid()`. */
+  setsRowid?: boolean
+  /** The `replication_index` of the last request. */
+  index: number | undefined
+  /** What did run, which is less than was sent if the origin refused to parse some of it. */
+  effects: Effects
+}
+
+/** One trip to the origin for a stream, by pipeline or by cursor: the bookkeeping around it. */
+export class Trip {
+  readonly effects: Effects
+  readonly intent: Intent
+  readonly #backend: Backend
+  readonly #state: StreamState
+  readonly #visit: Visit
+  readonly #ticket: Ticket
+  readonly #wasDirty: boolean
+
+  constructor(backend: Backend, state: StreamState, effects: Effects, visit: Visit) {
+    this.#backend = backend
+    this.#state = state
+    this.#visit = visit
+    this.effects = effects
+    this.#wasDirty = state.dirty === true
+    const commits = effects.commits && (effects.writes || this.#wasDirty)
+    this.intent = {
+      writes: effects.writes || commits,
+      // sqld checks all of a request before it runs it. Turso Cloud promises no such thing.
+      mayStopMidway: backend.replica.protocol === 1 ? effects.storesDataMidway : effects.storesData,
+      attaches: effects.attaches,
+      merged: visit.merged,
+      abandoned: () => visit.abandoned(),
+    }
+    if (this.intent.writes) visit.writes = commits ? { ...effects.verbs, commit: 1 } : effects.verbs
+    const bare = effects.writes && !state.inTransaction && !effects.opens
+    this.#ticket = backend.replica.coverage.begin(commits || bare)
+  }
+
+  /** Whether the origin's stream is needed afterwards. */
+  get keepsStream(): boolean {
+    return this.#state.origin !== undefined || this.effects.writes || altersStream(this.effects)
+  }
+
+  /**
+   * Sends on the caller's origin stream. If that has expired the origin ran nothing, and a stream
+   * that loses nothing by it goes on with a new one.
+   */
+  async send<T>(attempt: (stream: OriginStream | undefined) => Promise<T>): Promise<T> {
+    const state = this.#state
+    try {
+      if (state.origin) {
+        try {
+          this.#checkCounters()
+          return await attempt(state.origin)
+        } catch (error) {
+          if (!(error instanceof StreamExpired) || isBound(state)) throw error
+          this.#dropStream()
+        }
+      }
+      if (isBound(state)) throw new StreamExpired()
+      this.#checkCounters()
+      if (state.foreignKeys !== undefined) state.origin = await this.#restoreForeignKeys()
+      return await attempt(state.origin)
+    } catch (error) {
+      await this.failed(error)
+      throw error
+    }
+  }
+
+  /** Whatever went wrong with a write that was sent, this node and the others sync. */
+  async failed(error: unknown): Promise<void> {
+    clearTimeout(this.#ticket.timer)
+    if (!isBound(this.#state)) this.#dropStream()
+    const neverSent = error instanceof OriginUnavailable && error.code === 'ORIGIN_UNAVAILABLE'
+    if (!this.intent.writes || neverSent) return
+    this.#backend.announce()
+    const synced = this.#backend.replica.coverage.uncertain(this.#ticket)
+    // The caller will look for its write before it repeats it.
+    if (!(error instanceof OutcomeUnknown && error.isSettled)) return
+    await synced
+    this.#visit.bookmark = this.#backend.replica.bookmarks.marker
+  }
+
+  /** Sets the state to the most that the trip may do, for a baton that is needed before it ends. */
+  assumeTheWorst(stream: OriginStream | undefined): void {
+    const { effects } = this
+    const autocommit = !this.#state.inTransaction && !effects.opens
+    if (this.keepsStream) this.#record({ stream, autocommit, effects })
+    if (effects.setsForeignKeys) this.#state.pinned = true
+    this.#visit.bookmark = this.#backend.replica.bookmarks.marker
+  }
+
+  /** Takes in the origin's answer. When this resolves, no read on the node can miss its writes. */
+  async settle(ending: Ending): Promise<void> {
+    const { origin, replica } = this.#backend
+    const { autocommit, effects, index } = ending
+    const state = this.#state
+    const wrote = effects.writes || this.#wasDirty
+    const committed =
+      wrote && (effects.reopens || (autocommit && (effects.writes || effects.commits)))
+    this.#record(ending)
+    if (state.origin && !needsOriginStream(state)) {
+      releaseStream(origin, state.origin)
+      state.origin = undefined
+    }
+    const { marker } = replica.bookmarks
+    if (committed) this.#backend.announce()
+    else clearTimeout(this.#ticket.timer)
+    const covered = committed && (await replica.coverage.cover(this.#ticket, index))
+    this.#visit.bookmark = covered ? replica.bookmarks.position : marker
+  }
+
+  #record({
+    stream,
+    autocommit,
+    foreignKeys,
+    setsRowid,
+    effects,
+  }: Omit<Partial<Ending>, 'effects'> & { effects: Effects }): void {
+    const state = this.#state
+    state.origin = stream
+    state.inTransaction = !autocommit || undefined
+    state.dirty = (!autocommit && (effects.writes || this.#wasDirty)) || undefined
+    // Turso Cloud closes a stream unasked only if it holds nothing but its counters.
+    state.pinned = (stream && (state.pinned || effects.pins)) || undefined
+    state.foreignKeys = foreignKeys ?? state.foreignKeys
+    if (effects.changes || (effects.writes && !state.counters)) state.counters = 'live'
+    if (setsRowid) state.rowidLost = undefined
+    if (!stream) this.#loseCounters()
+  }
+
+  #dropStream(): void {
+    if (this.#state.origin) this.#loseCounters()
+    this.#state.origin = undefined
+  }
+
+  #loseCounters(): void {
+    if (this.#state.counters) Object.assign(this.#state, { counters: 'lost', rowidLost: true })
+  }
+
+  /** A new connection would answer 0, which would be wrong and look right. */
+  #checkCounters(): void {
+    const { counters, rowidLost } = this.#state
+    const { readsOldCounters, readsOldRowid } = this.effects
+    // A reader has found a counter in a view, and does not say which.
+    const readsAny = this.#visit.reason === 'counters' && !readsOldCounters
+    if (
+      (counters === 'lost' && (readsOldCounters || readsAny)) ||
+      (rowidLost && (readsOldRowid || readsAny))
+    )
+      throw new StreamExpired()
+  }
+
+  async #restoreForeignKeys(): Promise<OriginStream | undefined> {
+    const stmt = ownStatement(`PRAGMA foreign_keys = ${this.#state.foreignKeys ? 'ON' : 'OFF'}`)
+    const intent = { ...this.intent, writes: false }
+    const reply = await sendPipeline(
+      this.#backend.origin,
+      undefined,
+      [{ type: 'execute', stmt }],
+      intent,
+    )
+    if (reply.results[0]?.type !== 'ok') throw new StreamExpired()
+    return reply.stream
+  }
+}

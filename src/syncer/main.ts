@@ -1,0 +1,28 @@
+import { type Client, createClient } from '@libsql/client/sqlite3'
+import { messageOf } from '../errors.ts'
+import { serveParent } from '../ipc/child.ts'
+import type { FromSyncer, SyncOrder } from '../ipc/messages.ts'
+
+/** Never dropped: see `Child.kill`. */
+const replicas = new Map<number, Client>()
+
+async function sync({ handle, path, url, token, encryptionKey }: SyncOrder): Promise<FromSyncer> {
+  try {
+    const replica = replicas.getOrInsertComputed(handle, () =>
+      createClient({
+        url: `file:${path.replace(/[%?#]/g, encodeURIComponent)}`,
+        syncUrl: url,
+        authToken: token,
+        encryptionKey,
+      }),
+    )
+    return { frame: (await replica.sync())?.frame_no ?? undefined }
+  } catch (error) {
+    return { error: messageOf(error) }
+  }
+}
+
+/** The syncer role: holds embedded replicas, and does nothing with them but sync. */
+export function runSyncer(): void {
+  serveParent<SyncOrder>(async (order) => process.send?.(await sync(order)))
+}

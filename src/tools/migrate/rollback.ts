@@ -1,0 +1,58 @@
+import { basename } from 'node:path'
+import { positionIn } from '../../config/text-file.ts'
+import { UsageError } from '../../errors.ts'
+import { tokenize } from '../../sql/tokenize.ts'
+import type { Script } from './script.ts'
+
+/** Recognises the ways in which migration tools mark SQL that undoes a migration. */
+
+const UNDO = 'downs?|dn|downgrade|undo|roll ?back|revert|reverse'
+/** `001_users_down.sql`, `001_users.rollback.sql`, `001_users.down.sqlite3.sql`, `001_down_users.sql`. */
+const ROLLBACK_NAME = new RegExp(
+  `[-_ .(](${UNDO})\\)?\\.sql$|\\.(${UNDO})\\.|^\\d+[-_ .](down|undo)[-_ .]`,
+  'i',
+)
+/** Matched against a comment's words alone, so that `-- !Downs` and `--//@UNDO` count. */
+const ROLLBACK_MARKS = [
+  // A tool's directive, which may have options: `migrate:down transaction:false`, `+goose Down`.
+  new RegExp(`^(migrate|migration|goose|mig|dbmate|rambler|db migrate) (${UNDO})\\b`),
+  // A heading: `Down`, `Down Migration`, `BEGIN ROLLBACK SECTION`.
+  new RegExp(
+    `^((begin|start|sql|script) )?(${UNDO})( (migration|section|script|sql|part|start))?$`,
+  ),
+  /^create above drop below$/,
+]
+
+/** Throws if any of a script that is about to run as an up is meant for rolling back. */
+export function refuseRollback({ path, text }: Script): void {
+  const name = basename(path)
+  if (!/\.up\.sql$/i.test(name) && ROLLBACK_NAME.test(name)) {
+    throw new UsageError(
+      `${path} is named like a rollback. Nothing was applied. End its name with .down.sql if it is one, or with .up.sql if it is not.`,
+    )
+  }
+  const offset = firstMarkIn(text)
+  if (offset === undefined) return
+  throw new UsageError(
+    `${path}:${positionIn(text, offset).line}: the SQL below this line is marked as a rollback. Nothing was applied. Move it to a .down.sql file, or reword the comment.`,
+  )
+}
+
+/** Where the first mark stands that has SQL after it. Only comments lie between two tokens. */
+function firstMarkIn(text: string): number | undefined {
+  let end = 0
+  for (const token of tokenize(text)) {
+    // Play's marks start with `#`, which is no comment to SQLite.
+    const lineEnd = text[token.start] === '#' ? text.indexOf('\n', token.start) : -1
+    for (const line of text.slice(end, Math.max(token.start, lineEnd)).matchAll(/[^\n]+/g)) {
+      const words =
+        line[0]
+          .toLowerCase()
+          .match(/[a-z]+/g)
+          ?.join(' ') ?? ''
+      if (ROLLBACK_MARKS.some((mark) => mark.test(words))) return end + line.index
+    }
+    end = token.end
+  }
+  return undefined
+}

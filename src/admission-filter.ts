@@ -4,7 +4,7 @@ const SLOTS = 1024
  * Tells a cache which keys keep coming back. One that took in every key would evict useful entries
  * for one-off ones, and turn those into old garbage, which only a full collection frees.
  */
-export class Sightings {
+export class AdmissionFilter {
   readonly #hashes = new Uint32Array(SLOTS)
   readonly #counts = new Uint8Array(SLOTS)
   readonly #needed: number

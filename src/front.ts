@@ -1,6 +1,6 @@
 import { dirname } from 'node:path'
 import type { Hono } from 'hono'
-import { Gate } from './access/authenticator.ts'
+import { Authenticator } from './access/authenticator.ts'
 import { JwtVerifier } from './access/jwt.ts'
 import { Revocations } from './access/revocations.ts'
 import { nodeSecret } from './access/secret.ts'
@@ -9,7 +9,7 @@ import type { Account } from './config/operators.ts'
 import type { Settings } from './config/settings.ts'
 import { heartbeatOf, reportOn } from './console/report.ts'
 import { addOperatorRoutes } from './console/routes.ts'
-import type { Operations } from './console/services.ts'
+import type { OperatorServices } from './console/services.ts'
 import { Databases } from './database/databases.ts'
 import { Fleet } from './notices/fleet.ts'
 import { Notices } from './notices/notices.ts'
@@ -28,7 +28,7 @@ import { lockFolder } from './replica/store/folder-lock.ts'
 import { Workers } from './replica/workers.ts'
 import { createApp } from './server/app.ts'
 import { BookmarkCookies } from './server/bookmark-cookie.ts'
-import type { Env } from './server/services.ts'
+import type { Env } from './server/route-context.ts'
 import { StatementStats } from './server/statement-stats.ts'
 import { Batons } from './stream/baton.ts'
 
@@ -65,11 +65,11 @@ async function accountsOf(
 }
 
 /** Makes a node's parts and wires them together. Disposing of the stack takes them down in order. */
-export async function assemble(
+export async function buildNode(
   settings: Settings,
   log: Log,
   stack: AsyncDisposableStack,
-): Promise<Operations> {
+): Promise<OperatorServices> {
   const folder = dirname(settings.replicaPath)
   const nodeId = crypto.randomUUID().slice(0, 8)
   stack.use(lockFolder(folder))
@@ -118,7 +118,7 @@ export async function assemble(
     metrics,
     traffic,
     statements: new StatementStats(),
-    gate: new Gate(settings.access, jwts, secret, revocations),
+    authenticator: new Authenticator(settings.access, jwts, secret, revocations),
     throttle: new Throttle(),
     audit: new Audit(settings.auditPath, log),
     batons: new Batons(secret),
@@ -135,8 +135,8 @@ export async function assemble(
   }
 }
 
-export function routesOf(operations: Operations): Hono<Env> {
-  const app = createApp(operations)
-  addOperatorRoutes(app, operations)
+export function routesOf(services: OperatorServices): Hono<Env> {
+  const app = createApp(services)
+  addOperatorRoutes(app, services)
   return app
 }

@@ -2,12 +2,12 @@ import { createHmac, timingSafeEqual } from 'node:crypto'
 import { LRUCache } from 'lru-cache'
 import type { AccessSettings } from '../config/access.ts'
 import {
+  AuthError,
   type Caller,
   everywhere,
   invalidToken,
   Level,
   permanent,
-  Refusal,
   type Rights,
 } from './caller.ts'
 import { Delegation, isDelegated } from './delegation.ts'
@@ -32,7 +32,7 @@ export function isStatic({ links }: Caller): boolean {
 }
 
 /** Turns a credential into a caller. Every route and transport comes through here. */
-export class Gate {
+export class Authenticator {
   readonly delegation: Delegation
   readonly revocations: Revocations
   readonly #isOpen: boolean
@@ -69,10 +69,10 @@ export class Gate {
     }
   }
 
-  /** Throws, or rejects with, a `Refusal`. A token that has been seen lately is answered at once. */
-  admit(token: string | undefined): Caller | Promise<Caller> {
+  /** Throws, or rejects with, a `AuthError`. A token that has been seen lately is answered at once. */
+  authenticate(token: string | undefined): Caller | Promise<Caller> {
     if (this.#isOpen) return ANONYMOUS
-    if (!token) throw new Refusal('missing', 'A token is required')
+    if (!token) throw new AuthError('missing', 'A token is required')
     const known = this.#verified.get(token) ?? this.#staticCaller(token)
     return known ? this.check(known) : this.#verify(token).then((caller) => this.check(caller))
   }
@@ -85,7 +85,7 @@ export class Gate {
       root?.startsWith(STATIC_LINK) &&
       !this.#static.some(({ caller }) => caller.links[0] === root)
     ) {
-      throw new Refusal('revoked', 'The token was exchanged from one that has been replaced')
+      throw new AuthError('revoked', 'The token was exchanged from one that has been replaced')
     }
     this.#verified.set(token, caller)
     return caller
@@ -93,9 +93,9 @@ export class Gate {
 
   /** Throws if a caller that was let in no longer is. */
   check(caller: Caller): Caller {
-    if (caller.expiresAt <= Date.now()) throw new Refusal('expired', 'The token has expired')
+    if (caller.expiresAt <= Date.now()) throw new AuthError('expired', 'The token has expired')
     if (this.revocations.includesAny(caller.links))
-      throw new Refusal('revoked', 'The token has been revoked')
+      throw new AuthError('revoked', 'The token has been revoked')
     return caller
   }
 

@@ -74,7 +74,7 @@ const REFUSALS = {
 } as const
 
 /** A caller is not let in, or may not do what it asks. The message never quotes a token. */
-export class Refusal extends NearsideError {
+export class AuthError extends NearsideError {
   readonly reason: keyof typeof REFUSALS
 
   constructor(reason: keyof typeof REFUSALS, message: string) {
@@ -83,6 +83,6 @@ export class Refusal extends NearsideError {
   }
 }
 
-export function invalidToken(): Refusal {
-  return new Refusal('invalid', 'The token is invalid')
+export function invalidToken(): AuthError {
+  return new AuthError('invalid', 'The token is invalid')
 }

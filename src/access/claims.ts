@@ -1,7 +1,15 @@
 import type { JWTPayload } from 'jose'
 import { z } from 'zod'
 import type { AccessSettings } from '../config/access.ts'
-import { everywhere, highestLevel, Level, levelOn, narrow, Refusal, type Rights } from './caller.ts'
+import {
+  AuthError,
+  everywhere,
+  highestLevel,
+  Level,
+  levelOn,
+  narrow,
+  type Rights,
+} from './caller.ts'
 
 /** From a verified token's claims to rights. Where two claims speak, the narrower wins. */
 
@@ -42,7 +50,7 @@ function enforceable(payload: JWTPayload): Claims {
   const result = limitingClaims.safeParse(payload)
   if (result.success) return result.data
   const claim = String(result.error.issues[0]?.path[0])
-  throw new Refusal(
+  throw new AuthError(
     'unsupported',
     `The token's "${claim}" claim holds a rule that Nearside does not enforce`,
   )

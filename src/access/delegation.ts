@@ -30,7 +30,7 @@ interface Claims {
 }
 
 /** What a caller asks for. Whatever it leaves out stays as it was. */
-export interface Wish {
+export interface ExchangeRequest {
   actor: string
   scopes: string[]
   databases: string[]
@@ -59,7 +59,7 @@ export class Delegation {
 
   async issue(
     parent: Caller,
-    wish: Wish,
+    request: ExchangeRequest,
   ): Promise<{ token: string; id: string; seconds: number; scope: Scope | undefined }> {
     if (parent.chain.length >= this.#depth) {
       throw new OAuthError(
@@ -67,11 +67,11 @@ export class Delegation {
         `A token can be passed on at most ${this.#depth} times`,
       )
     }
-    const rights = grant(parent.rights, wish)
+    const rights = grant(parent.rights, request)
     const now = Math.floor(Date.now() / 1000)
-    const wanted = Math.min(wish.seconds ?? LIFETIME_SECONDS.usual, LIFETIME_SECONDS.longest)
+    const wanted = Math.min(request.seconds ?? LIFETIME_SECONDS.usual, LIFETIME_SECONDS.longest)
     const exp = Math.min(now + wanted, Math.floor(parent.expiresAt / 1000))
-    const act = [wish.actor, ...parent.chain].reduceRight<Actor | undefined>(
+    const act = [request.actor, ...parent.chain].reduceRight<Actor | undefined>(
       (act, sub) => ({ sub, act }),
       undefined,
     )
@@ -114,7 +114,7 @@ export class Delegation {
 }
 
 /** Asking for more than the parent has is refused, not quietly cut down. */
-function grant(held: Rights, { scopes, databases }: Wish): Rights {
+function grant(held: Rights, { scopes, databases }: ExchangeRequest): Rights {
   if (scopes.some((scope) => !Object.hasOwn(SCOPES, scope))) {
     throw new OAuthError('invalid_scope', `The scopes are ${Object.keys(SCOPES).join(', ')}`)
   }

@@ -9,7 +9,7 @@ import {
 import type { AccessSettings, Provider } from '../config/access.ts'
 import { codeOf } from '../errors.ts'
 import type { Log } from '../observe/log.ts'
-import { type Caller, invalidToken, Refusal, type Rights } from './caller.ts'
+import { AuthError, type Caller, invalidToken, type Rights } from './caller.ts'
 import { confine, rightsOfProviderToken, rightsOfSqldToken } from './claims.ts'
 import { KeySet } from './key-set.ts'
 
@@ -45,11 +45,11 @@ export async function verifyWith(
     } catch (error) {
       const { claim, reason } = error as { claim?: string; reason?: string }
       if (codeOf(error) === 'ERR_JWT_EXPIRED')
-        refusal = new Refusal('expired', 'The token has expired')
+        refusal = new AuthError('expired', 'The token has expired')
       else if (claim === 'nbf' && reason === 'check_failed')
-        refusal = new Refusal('immature', 'The token is not valid yet')
+        refusal = new AuthError('immature', 'The token is not valid yet')
       else if (claim)
-        refusal = new Refusal('invalid', `The token's "${claim}" claim is missing or wrong`)
+        refusal = new AuthError('invalid', `The token's "${claim}" claim is missing or wrong`)
     }
   }
   throw refusal
@@ -78,7 +78,7 @@ export class JwtVerifier {
   recognises(token: string): Promise<boolean> {
     return verifyWith(token, this.#own).then(
       () => true,
-      ({ reason }: Refusal) => reason !== 'invalid',
+      ({ reason }: AuthError) => reason !== 'invalid',
     )
   }
 
@@ -94,7 +94,7 @@ export class JwtVerifier {
       const [payload] = await verifyWith(token, this.#own)
       // As on sqld, a token that was made for some other service is refused.
       if (payload.aud !== undefined && ![payload.aud].flat().includes(OWN_AUDIENCE)) {
-        throw new Refusal('invalid', 'The token is for another audience')
+        throw new AuthError('invalid', 'The token is for another audience')
       }
       return this.#caller(token, payload, rightsOfSqldToken(payload), 'key')
     }

@@ -2,7 +2,7 @@ import { createPublicKey, type JsonWebKeyInput, type KeyObject } from 'node:cryp
 import { z } from 'zod'
 import { messageOf } from '../errors.ts'
 import type { Log } from '../observe/log.ts'
-import { Refusal } from './caller.ts'
+import { AuthError } from './caller.ts'
 
 export interface PinnedKey {
   kid: string | undefined
@@ -40,7 +40,7 @@ export class KeySet {
   #text = ''
   #fetchedAt = 0
   #fetching: Promise<void> | undefined
-  #owedMs = 0
+  #backlogMs = 0
   #triedAt = 0
 
   constructor(url: string, log: Log, onChange: () => void) {
@@ -55,15 +55,15 @@ export class KeySet {
     if (matching().length === 0) await this.#refresh()
     else if (performance.now() - this.#fetchedAt > FRESH_MS) this.#refresh()
     if (!this.#keys)
-      throw new Refusal('unavailable', "The keys of the token's issuer cannot be fetched")
+      throw new AuthError('unavailable', "The keys of the token's issuer cannot be fetched")
     return matching()
   }
 
   #refresh(): Promise<void> | undefined {
     const now = performance.now()
-    const owedMs = Math.max(this.#owedMs - (now - this.#triedAt), 0) + FETCHES.everyMs
-    if (this.#fetching || owedMs > FETCHES.atOnce * FETCHES.everyMs) return this.#fetching
-    this.#owedMs = owedMs
+    const backlogMs = Math.max(this.#backlogMs - (now - this.#triedAt), 0) + FETCHES.everyMs
+    if (this.#fetching || backlogMs > FETCHES.atOnce * FETCHES.everyMs) return this.#fetching
+    this.#backlogMs = backlogMs
     this.#triedAt = now
     this.#fetching = this.#fetch()
       .catch((error) =>

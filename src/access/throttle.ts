@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { Refusal } from './caller.ts'
+import { AuthError } from './caller.ts'
 
 const FREE_FAILURES = 10
 const GAP = { firstMs: 25, longestMs: 1000 }
@@ -7,7 +7,7 @@ const LONGEST_WAIT_MS = 5000
 const FORGIVEN_MS = 60_000
 const MOST_PROVEN = 1000
 
-interface Standing {
+interface FailureRecord {
   failures: number
   /** When the address may next make an attempt. */
   nextAt: number
@@ -17,7 +17,7 @@ interface Standing {
 
 /** Slows guessing. After a few failures an address's attempts take turns, ever further apart. */
 export class Throttle {
-  readonly #addresses = new LRUCache<string, Standing>({
+  readonly #addresses = new LRUCache<string, FailureRecord>({
     max: 10_000,
     ttl: FORGIVEN_MS,
     ttlAutopurge: true,
@@ -30,15 +30,15 @@ export class Throttle {
 
   /** Right credentials wait too, or a guesser would only have to listen for a quick answer. */
   async turn(address: string, credential: string): Promise<void> {
-    const standing = this.#addresses.get(address)
-    if (!standing || standing.failures < FREE_FAILURES || standing.proven.has(credential)) return
+    const record = this.#addresses.get(address)
+    if (!record || record.failures < FREE_FAILURES || record.proven.has(credential)) return
     const now = performance.now()
-    if (standing.nextAt - now > LONGEST_WAIT_MS) {
-      throw new Refusal('throttled', 'Too many failed attempts have come from this address')
+    if (record.nextAt - now > LONGEST_WAIT_MS) {
+      throw new AuthError('throttled', 'Too many failed attempts have come from this address')
     }
-    const gap = Math.min(GAP.firstMs * 2 ** (standing.failures - FREE_FAILURES), GAP.longestMs)
-    standing.nextAt = Math.max(standing.nextAt, now) + gap
-    await Bun.sleep(standing.nextAt - now)
+    const gap = Math.min(GAP.firstMs * 2 ** (record.failures - FREE_FAILURES), GAP.longestMs)
+    record.nextAt = Math.max(record.nextAt, now) + gap
+    await Bun.sleep(record.nextAt - now)
   }
 
   succeeded(address: string, credential: string): void {
@@ -47,9 +47,9 @@ export class Throttle {
   }
 
   failed(address: string): void {
-    const standing = this.#addresses.get(address) ?? { failures: 0, nextAt: 0, proven: new Set() }
-    standing.failures++
+    const record = this.#addresses.get(address) ?? { failures: 0, nextAt: 0, proven: new Set() }
+    record.failures++
     this.#addresses.delete(address)
-    this.#addresses.set(address, standing)
+    this.#addresses.set(address, record)
   }
 }

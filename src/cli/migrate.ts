@@ -6,7 +6,7 @@ import { loadEnvironment } from '../config/environment.ts'
 import { duration, flag } from '../config/fields.ts'
 import { checkVariables } from '../config/settings.ts'
 import { messageOf, UsageError } from '../errors.ts'
-import { connect, plainly } from '../tools/connect.ts'
+import { asUsageError, connect } from '../tools/connect.ts'
 import { dumpSchema } from '../tools/migrate/dump.ts'
 import { createMigration, findMigrations, type Migration } from '../tools/migrate/files.ts'
 import { refuseRollback } from '../tools/migrate/rollback.ts'
@@ -66,7 +66,7 @@ async function onEachDatabase(
       client,
       runner: new Runner(client, settings.DATABASE_MIGRATIONS_TABLE),
       say,
-    }).catch(plainly)
+    }).catch(asUsageError)
   }
   if (!options.database) return run(undefined, console.log)
   const names = [...new Set(options.database)]

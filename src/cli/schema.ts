@@ -1,6 +1,6 @@
 import { readTextFile } from '../config/text-file.ts'
 import { UsageError } from '../errors.ts'
-import { connect, plainly } from '../tools/connect.ts'
+import { asUsageError, connect } from '../tools/connect.ts'
 import { print } from '../tools/print.ts'
 import { readTables } from '../tools/schema/tables.ts'
 import { zodSource } from '../tools/schema/zod.ts'
@@ -15,7 +15,7 @@ export async function printZod(
   const tables = await readTables(client, [
     migrationSettings().DATABASE_MIGRATIONS_TABLE,
     TRACKING_TABLE,
-  ]).catch(plainly)
+  ]).catch(asUsageError)
   const source = zodSource(tables, options.camelCase === true)
   if (options.check === undefined) return print(source)
   const [expected = [], found = []] = [source, readTextFile(options.check)].map((text) =>

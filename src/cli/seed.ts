@@ -1,7 +1,7 @@
 import { mkdirSync } from 'node:fs'
 import { loadEnvironment } from '../config/environment.ts'
 import { messageOf, UsageError } from '../errors.ts'
-import { connect, plainly } from '../tools/connect.ts'
+import { asUsageError, connect } from '../tools/connect.ts'
 import { createSeeder, findSeeders, type SeederFile, seederNamed } from '../tools/seed/files.ts'
 import { executedSeeders, runSeeder } from '../tools/seed/seeder.ts'
 import type { TargetOptions } from '../tools/target.ts'
@@ -30,7 +30,9 @@ export function list(): void {
 
 export async function status(options: SeedOptions): Promise<void> {
   const seeders = findSeeders(folder())
-  const executed = await executedSeeders(await connect(options, options.database)).catch(plainly)
+  const executed = await executedSeeders(await connect(options, options.database)).catch(
+    asUsageError,
+  )
   for (const { name } of seeders)
     console.log(`${executed.has(name) ? 'Executed' : 'Pending '} ${name}`)
 }
@@ -51,7 +53,7 @@ export async function run(name: string | undefined, options: SeedOptions): Promi
   const found = findSeeders(folder())
   const wanted = name === undefined ? found : [seederNamed(found, name)]
   const client = await connect(options, options.database)
-  const executed = await executedSeeders(client).catch(plainly)
+  const executed = await executedSeeders(client).catch(asUsageError)
   const pending = wanted.filter((seeder) => !executed.has(seeder.name))
   if (pending.length === 0)
     console.log(

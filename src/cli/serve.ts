@@ -2,7 +2,7 @@ import { originsOf, PLACEHOLDER } from '../config/databases.ts'
 import { loadEnvironment } from '../config/environment.ts'
 import { parseSettings, type Settings, secretsOf } from '../config/settings.ts'
 import { UsageError } from '../errors.ts'
-import { assemble, routesOf } from '../front.ts'
+import { buildNode, routesOf } from '../front.ts'
 import { createLog } from '../observe/log.ts'
 import { Origin } from '../origin/origin.ts'
 import { probeProtocol } from '../replica/sync/probe.ts'
@@ -25,7 +25,7 @@ export async function serve(): Promise<void> {
 
   await using stack = new AsyncDisposableStack()
   const listener = listen(settings)
-  listener.serve(routesOf(await assemble(settings, log, stack)))
+  listener.serve(routesOf(await buildNode(settings, log, stack)))
   const origin = originsOf(settings.databases)[0]?.url
   log.info({ version: VERSION, host: settings.host, port: listener.port, origin }, 'Listening')
   log.info({ signal: await stopSignal }, 'Stopping')

@@ -2,7 +2,7 @@ import { decodeTextFile } from '../config/text-file.ts'
 import { messageOf, UsageError } from '../errors.ts'
 import type { Mode } from '../tools/shell/formats.ts'
 import { Interpreter } from '../tools/shell/interpreter.ts'
-import { converse } from '../tools/shell/terminal.ts'
+import { runInteractive } from '../tools/shell/terminal.ts'
 import { databaseTarget, type TargetOptions } from '../tools/target.ts'
 import { printable } from '../tools/text-table.ts'
 
@@ -25,7 +25,7 @@ export async function shell(
       throw new UsageError(messageOf(error))
     })
     console.log(`Connected to ${target.url}. Type .help for help.`)
-    await converse(interpreter)
+    await runInteractive(interpreter)
     if (interpreter.connection.inTransaction) console.error('The open transaction was rolled back.')
   } finally {
     await interpreter.connection.close()

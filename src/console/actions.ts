@@ -1,20 +1,20 @@
 import { z } from 'zod'
-import { Refusal } from '../access/caller.ts'
+import { AuthError } from '../access/caller.ts'
 import type { Database } from '../database/database.ts'
 import { NearsideError } from '../errors.ts'
 import { decode, text } from '../hrana/decode.ts'
 import type { BatchResult, InlineStep } from '../hrana/types.ts'
 import { ownStatement } from '../origin/pipeline.ts'
 import { permissionOn } from '../server/authentication.ts'
-import type { Handled } from '../server/record.ts'
+import type { RequestRecord } from '../server/record.ts'
 import { chooseDatabase } from '../server/selection.ts'
 import { splitStatements, textOf } from '../sql/split.ts'
-import type { Visit } from '../stream/context.ts'
+import type { RequestContext } from '../stream/context.ts'
 import { plan } from '../stream/plan.ts'
 import { Stream } from '../stream/stream.ts'
 import type { Operator } from './identify.ts'
 import { reportOn } from './report.ts'
-import type { Operations } from './services.ts'
+import type { OperatorServices } from './services.ts'
 
 /** What the admin API does. Each action gives the JSON of its answer. */
 
@@ -22,26 +22,26 @@ const SYNC_WAIT_MS = 10_000
 const ROWS_SHOWN = 1000
 
 export interface Command {
-  operations: Operations
+  services: OperatorServices
   operator: Operator
   /** The query's parameters, the path's, and the JSON body's fields. */
   input: Record<string, unknown>
-  handled: Handled
+  entry: RequestRecord
   abandoned(): boolean
 }
 
 const target = z.object({ database: z.string().optional(), node: z.string().optional() })
 
 async function withDatabase<T>(
-  { operations, operator, input, handled }: Command,
+  { services, operator, input, entry }: Command,
   work: (database: Database) => Promise<T>,
 ): Promise<T> {
-  handled.database = chooseDatabase(
+  entry.database = chooseDatabase(
     { name: decode(target, input).database, incidental: false },
     operator.caller,
-    operations,
+    services,
   )
-  const database = await operations.databases.acquire(handled.database)
+  const database = await services.databases.acquire(entry.database)
   try {
     return await work(database)
   } finally {
@@ -49,12 +49,12 @@ async function withDatabase<T>(
   }
 }
 
-export async function status({ operations, operator }: Command): Promise<object> {
-  const { fleet, databases, traffic, statements } = operations
+export async function status({ services, operator }: Command): Promise<object> {
+  const { fleet, databases, traffic, statements } = services
   return {
     you: { name: operator.caller.subject, role: operator.role },
     fleet: await fleet.members(),
-    redis: operations.readings().redisUp ?? null,
+    redis: services.readings().redisUp ?? null,
     databases: databases.open.map(reportOn),
     closedDatabases: databases.closed.length,
     traffic: traffic.recent,
@@ -74,16 +74,16 @@ export async function sync(command: Command): Promise<object> {
   const named = command.input.database !== undefined
   return {
     databases: await Promise.all(
-      named ? [withDatabase(command, syncOne)] : command.operations.databases.open.map(syncOne),
+      named ? [withDatabase(command, syncOne)] : command.services.databases.open.map(syncOne),
     ),
   }
 }
 
 export function rebuild(command: Command): Promise<object> {
-  const { operations, input } = command
-  const { node = operations.nodeId } = decode(target, input)
+  const { services, input } = command
+  const { node = services.nodeId } = decode(target, input)
   return withDatabase(command, async ({ name, replica, origin }) => {
-    if (node === operations.nodeId) {
+    if (node === services.nodeId) {
       if (!(await origin.probe()))
         throw new NearsideError(
           'ORIGIN_UNAVAILABLE',
@@ -92,8 +92,8 @@ export function rebuild(command: Command): Promise<object> {
         )
       replica.rebuild('an operator asked for it')
     } else if (
-      !(await operations.fleet.members()).some(({ id }) => id === node) ||
-      !(await operations.fleet.orderRebuild(node, name))
+      !(await services.fleet.members()).some(({ id }) => id === node) ||
+      !(await services.fleet.orderRebuild(node, name))
     ) {
       throw new NearsideError('NODE_NOT_FOUND', 404, 'That node cannot be reached through Redis')
     }
@@ -103,7 +103,7 @@ export function rebuild(command: Command): Promise<object> {
 
 /** Runs statements in order on one stream, up to the first that fails. A viewer's may only read. */
 export function runSql(command: Command): Promise<object> {
-  const { operator, input, handled, abandoned } = command
+  const { operator, input, entry, abandoned } = command
   const { sql } = decode(z.object({ sql: text }), input)
   return withDatabase(command, async (database) => {
     const steps = Array.from(
@@ -113,21 +113,25 @@ export function runSql(command: Command): Promise<object> {
         stmt: ownStatement(textOf(sql, tokens)),
       }),
     )
-    const visit: Visit = {
+    const context: RequestContext = {
       permission: permissionOn(operator.caller, database.name),
       strong: false,
       bookmark: undefined,
       abandoned,
       route: 'local',
     }
-    handled.visit = visit
+    entry.context = context
     const began = performance.now()
     const [answer = ''] = await new Stream(database).run(
       plan([{ type: 'batch', batch: { steps } }]),
       true,
-      visit,
+      context,
     )
-    const ran = { route: visit.route, reason: visit.reason ?? null, ms: performance.now() - began }
+    const ran = {
+      route: context.route,
+      reason: context.reason ?? null,
+      ms: performance.now() - began,
+    }
     if (typeof answer !== 'string') return { ...ran, results: [], error: answer.message }
     const { step_results, step_errors } = JSON.parse(answer).result as BatchResult
     const results = step_results.flatMap((result) =>
@@ -148,10 +152,10 @@ export function runSql(command: Command): Promise<object> {
 
 /** An admin sees all logins, and a viewer its own. */
 export async function listLogins({
-  operations,
+  services,
   operator,
 }: Command): Promise<{ logins: { id: string }[] }> {
-  const visible = (await operations.logins.list()).filter(
+  const visible = (await services.logins.list()).filter(
     ({ account }) => operator.role === 'admin' || account === operator.login?.account,
   )
   return {
@@ -172,7 +176,7 @@ export async function revokeLogin(command: Command): Promise<object> {
   if (!login)
     throw command.operator.role === 'admin'
       ? new NearsideError('NOT_FOUND', 404, 'There is no such login')
-      : new Refusal('forbidden', 'That login is not yours')
-  await command.operations.logins.end(login.id)
+      : new AuthError('forbidden', 'That login is not yours')
+  await command.services.logins.end(login.id)
   return { revoked: login.id }
 }

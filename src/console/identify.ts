@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto'
 import { deleteCookie, getCookie, setCookie } from 'hono/cookie'
-import { type Caller, everywhere, Level, permanent, Refusal } from '../access/caller.ts'
+import { AuthError, type Caller, everywhere, Level, permanent } from '../access/caller.ts'
 import { type Device, LIFETIME_SECONDS, type Tokens } from '../operator/logins.ts'
 import { clientAddress, networkOf } from '../server/address.ts'
-import { admit, bearerToken } from '../server/authentication.ts'
-import type { RouteContext } from '../server/services.ts'
-import type { Operations } from './services.ts'
+import { authenticate, bearerToken } from '../server/authentication.ts'
+import type { RouteContext } from '../server/route-context.ts'
+import type { OperatorServices } from './services.ts'
 
 const COOKIE = { prefix: 'host', httpOnly: true, sameSite: 'Strict' } as const
 const DEVICE_SECONDS = 400 * 86_400
@@ -21,7 +21,7 @@ export function cookie(c: RouteContext, name: 'access' | 'refresh' | 'device'): 
   return getCookie(c, `nearside_${name}`, 'host')
 }
 
-export function deviceOf(c: RouteContext, { settings }: Operations): Device {
+export function deviceOf(c: RouteContext, { settings }: OperatorServices): Device {
   const address = clientAddress(c, settings.access)
   return {
     secret: cookie(c, 'device') ?? randomBytes(24).toString('base64url'),
@@ -48,7 +48,7 @@ export function refuseCrossSite(c: RouteContext): void {
   const foreign = site
     ? site !== 'same-origin' && site !== 'none'
     : origin !== undefined && URL.parse(origin)?.host !== c.req.header('host')
-  if (foreign) throw new Refusal('forbidden', 'Requests from other sites are refused')
+  if (foreign) throw new AuthError('forbidden', 'Requests from other sites are refused')
 }
 
 function operatorNamed(subject: string, role: 'admin' | 'viewer'): Operator {
@@ -61,21 +61,21 @@ function operatorNamed(subject: string, role: 'admin' | 'viewer'): Operator {
 /** By a signature, else a token, else a login. */
 export async function identify(
   c: RouteContext,
-  operations: Operations,
+  services: OperatorServices,
   body: Uint8Array,
 ): Promise<Operator> {
   const request = c.req.raw
   if (request.headers.has('x-signature') || request.headers.has('x-client-id')) {
-    return operatorNamed(`client:${await operations.signedRequests.verify(request, body)}`, 'admin')
+    return operatorNamed(`client:${await services.signedRequests.verify(request, body)}`, 'admin')
   }
   const token = bearerToken(request.headers)
   const access = cookie(c, 'access')
   if (token || !access) {
-    const caller = await admit(operations, token, () =>
-      clientAddress(c, operations.settings.access),
+    const caller = await authenticate(services, token, () =>
+      clientAddress(c, services.settings.access),
     )
     return { caller, role: caller.rights.admin ? 'admin' : null }
   }
-  const { account, login } = await operations.logins.resume(access, deviceOf(c, operations))
+  const { account, login } = await services.logins.resume(access, deviceOf(c, services))
   return { ...operatorNamed(`operator:${account.name}`, account.role), login }
 }

@@ -19,7 +19,12 @@ export interface DatabaseReport extends ReplicaReading {
 }
 
 export function reportOn({ name, replica, origin }: Database): DatabaseReport {
-  const { age = null, obstacle = null, lastError = null, isReady: local } = replica
+  const {
+    age = null,
+    forwardReason: obstacle = null,
+    lastError = null,
+    isReady: local,
+  } = replica.state
   return { name, age, local, obstacle, lastError, originUp: origin.isUp, ...replica.facts }
 }
 
@@ -30,7 +35,8 @@ export function heartbeatOf(
   traffic: Traffic,
 ): Heartbeat {
   const { main, open } = databases
-  const shown = main ?? open.toSorted((a, b) => (b.replica.age ?? 0) - (a.replica.age ?? 0))[0]
+  const shown =
+    main ?? open.toSorted((a, b) => (b.replica.state.age ?? 0) - (a.replica.state.age ?? 0))[0]
   const seconds = traffic.recent.slice(-AVERAGED_SECONDS)
   const requests = seconds.reduce((sum, second) => sum + second.requests, 0)
   return {
@@ -40,10 +46,10 @@ export function heartbeatOf(
     region,
     version: VERSION,
     databases: open.length,
-    age: shown?.replica.age ?? null,
+    age: shown?.replica.state.age ?? null,
     position: shown?.replica.facts.position ?? null,
-    local: shown?.replica.isReady ?? true,
-    lastError: open.find(({ replica }) => replica.lastError)?.replica.lastError ?? null,
+    local: shown?.replica.state.isReady ?? true,
+    lastError: open.find(({ replica }) => replica.state.lastError)?.replica.state.lastError ?? null,
     requestsPerSecond: requests / AVERAGED_SECONDS,
     meanMs:
       requests > 0 ? seconds.reduce((sum, second) => sum + second.totalMs, 0) / requests : null,

@@ -1,13 +1,13 @@
 import type { Hono } from 'hono'
 import type { ContentfulStatusCode } from 'hono/utils/http-status'
 import { z } from 'zod'
-import { Level, Refusal } from '../access/caller.ts'
+import { AuthError, Level } from '../access/caller.ts'
 import { decode, parseJson } from '../hrana/decode.ts'
 import { clientAddress } from '../server/address.ts'
 import { readBody } from '../server/body.ts'
-import { type Handled, record, whoIs } from '../server/record.ts'
+import { type RequestRecord, record, whoIs } from '../server/record.ts'
 import { errorReply, jsonReply, type Reply } from '../server/responses.ts'
-import type { Env, RouteContext } from '../server/services.ts'
+import type { Env, RouteContext } from '../server/route-context.ts'
 import { type Command, listLogins, rebuild, revokeLogin, runSql, status, sync } from './actions.ts'
 import {
   cookie,
@@ -18,7 +18,7 @@ import {
   takeCookies,
 } from './identify.ts'
 import { ASSETS } from './page/assets.js'
-import type { Operations } from './services.ts'
+import type { OperatorServices } from './services.ts'
 
 const LARGEST_BODY = 1024 * 1024
 const HEADERS = {
@@ -29,7 +29,7 @@ const HEADERS = {
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
 }
 
-type Handler = (c: RouteContext, body: Uint8Array, handled: Handled) => Promise<Reply>
+type Handler = (c: RouteContext, body: Uint8Array, entry: RequestRecord) => Promise<Reply>
 
 const fields = z.record(z.string(), z.unknown())
 const credentials = z.object({ name: z.string().max(64), password: z.string().max(1024) })
@@ -45,7 +45,7 @@ const API: [
     'GET',
     '/admin/audit',
     'viewer',
-    async ({ operations }) => ({ entries: (await operations.audit.recent()).slice(0, 100) }),
+    async ({ services }) => ({ entries: (await services.audit.recent()).slice(0, 100) }),
   ],
   ['GET', '/admin/logins', 'viewer', listLogins],
   ['DELETE', '/admin/logins/:id', 'viewer', revokeLogin],
@@ -55,8 +55,8 @@ const API: [
 ]
 
 /** The console, the admin API and the metrics. None of them allows other sites in. */
-export function addOperatorRoutes(app: Hono<Env>, operations: Operations): void {
-  const { settings, logins, audit } = operations
+export function addOperatorRoutes(app: Hono<Env>, services: OperatorServices): void {
+  const { settings, logins, audit } = services
   const send = (c: RouteContext, { status = 200, type, body, headers }: Reply): Response =>
     c.body(body as string, status as ContentfulStatusCode, {
       ...HEADERS,
@@ -65,22 +65,22 @@ export function addOperatorRoutes(app: Hono<Env>, operations: Operations): void 
     })
   const route = (method: string, path: string, handler: Handler): void => {
     app.on(method, path, async (c) => {
-      const handled: Handled = {
+      const entry: RequestRecord = {
         path,
         began: performance.now(),
         address: () => clientAddress(c, settings.access),
       }
       try {
         refuseCrossSite(c)
-        return send(c, await handler(c, await readBody(c.req.raw, LARGEST_BODY), handled))
+        return send(c, await handler(c, await readBody(c.req.raw, LARGEST_BODY), entry))
       } catch (error) {
-        handled.error = error
+        entry.error = error
         return send(c, errorReply(error))
       } finally {
         // An open console asks every two seconds.
         const routine =
-          method === 'GET' && (!handled.error || (handled.error as Refusal).reason === 'missing')
-        if (!routine) record(operations, handled)
+          method === 'GET' && (!entry.error || (entry.error as AuthError).reason === 'missing')
+        if (!routine) record(services, entry)
       }
     })
   }
@@ -88,59 +88,59 @@ export function addOperatorRoutes(app: Hono<Env>, operations: Operations): void 
   for (const [name, asset] of Object.entries(ASSETS))
     app.get(`/console${name}`, (c) => send(c, asset))
 
-  route('POST', '/admin/login', async (c, body, handled) => {
+  route('POST', '/admin/login', async (c, body, entry) => {
     const { name, password } = decode(credentials, parseJson(body))
-    const device = deviceOf(c, operations)
+    const device = deviceOf(c, services)
     giveCookies(c, await logins.begin(name, password, device), device)
-    audit.record({ event: 'login', ...whoIs(handled), caller: `operator:${name}` })
+    audit.record({ event: 'login', ...whoIs(entry), caller: `operator:${name}` })
     return jsonReply({ name })
   })
   route('POST', '/admin/refresh', async (c) => {
-    const [token, device] = [cookie(c, 'refresh'), deviceOf(c, operations)]
-    if (!token) return errorReply(new Refusal('missing', 'Log in first'))
+    const [token, device] = [cookie(c, 'refresh'), deviceOf(c, services)]
+    if (!token) return errorReply(new AuthError('missing', 'Log in first'))
     giveCookies(c, await logins.refresh(token, device), device)
     return jsonReply({})
   })
   route('POST', '/admin/logout', async (c) => {
     takeCookies(c)
-    await logins.leave(cookie(c, 'refresh') ?? '', deviceOf(c, operations))
+    await logins.leave(cookie(c, 'refresh') ?? '', deviceOf(c, services))
     return jsonReply({})
   })
 
   for (const [method, path, role, action] of API) {
-    route(method, path, async (c, body, handled) => {
-      const operator = await identify(c, operations, body)
-      handled.caller = operator.caller
-      if (!operator.role && settings.access.isOpen) throw new Refusal('missing', 'Log in first')
+    route(method, path, async (c, body, entry) => {
+      const operator = await identify(c, services, body)
+      entry.caller = operator.caller
+      if (!operator.role && settings.access.isOpen) throw new AuthError('missing', 'Log in first')
       if (operator.role !== 'admin' && operator.role !== role)
-        throw new Refusal('forbidden', 'This takes an admin, or a token with db:admin')
+        throw new AuthError('forbidden', 'This takes an admin, or a token with db:admin')
       const input = {
         ...c.req.query(),
         ...(body.length > 0 && decode(fields, parseJson(body))),
         ...c.req.param(),
       }
       const answer = await action({
-        operations,
+        services,
         operator,
         input,
-        handled,
+        entry,
         abandoned: () => c.req.raw.signal.aborted,
       })
-      if (method !== 'GET' && !handled.visit)
-        audit.record({ event: 'admin', ...whoIs(handled), path })
+      if (method !== 'GET' && !entry.context)
+        audit.record({ event: 'admin', ...whoIs(entry), path })
       return jsonReply(answer)
     })
   }
 
-  route('GET', '/metrics', async (c, body, handled) => {
-    const { caller, role } = await identify(c, operations, body)
-    handled.caller = caller
+  route('GET', '/metrics', async (c, body, entry) => {
+    const { caller, role } = await identify(c, services, body)
+    entry.caller = caller
     // They name databases.
     if (!role && caller.rights.all === Level.none)
-      throw new Refusal('forbidden', 'Metrics take a token that may read every database')
+      throw new AuthError('forbidden', 'Metrics take a token that may read every database')
     return {
-      type: operations.metrics.contentType,
-      body: await operations.metrics.render(operations.readings()),
+      type: services.metrics.contentType,
+      body: await services.metrics.render(services.readings()),
     }
   })
 }

@@ -10,7 +10,7 @@ import type { Backend } from '../stream/context.ts'
 import { ReachGuard } from './reach-guard.ts'
 
 /** What all of a node's databases share. */
-export interface Surroundings {
+export interface SharedServices {
   settings: Settings
   workers: Workers
   profiles: EngineProfiles
@@ -25,19 +25,19 @@ export class Database implements Backend {
   readonly origin: Origin
   readonly replica: Replica
   usedAt = performance.now()
-  readonly #surroundings: Surroundings
+  readonly #shared: SharedServices
   readonly #guard: ReachGuard
   #users = 0
 
-  constructor(name: string, address: OriginAddress, path: string, surroundings: Surroundings) {
-    const { settings, workers, log } = surroundings
+  constructor(name: string, address: OriginAddress, path: string, shared: SharedServices) {
+    const { settings, workers, log } = shared
     const { encryptionKey, syncIntervalMs, writeAck, maxStalenessMs } = settings
     this.name = name
-    this.#surroundings = surroundings
+    this.#shared = shared
     this.origin = new Origin(address, settings.limits)
     const { listed, main, template } = settings.databases
     const isTemplated = template && name !== main?.name && !listed.has(name)
-    const profile = surroundings.profiles.of((isTemplated ? template : address).url)
+    const profile = shared.profiles.of((isTemplated ? template : address).url)
     const engine: OriginEngine = {
       differing: () => profile.differing,
       synced: (runBefore, run) => {
@@ -47,7 +47,7 @@ export class Database implements Backend {
     }
     const options = { name, path, encryptionKey, syncIntervalMs, writeAck, maxStalenessMs, engine }
     this.replica = new Replica(options, this.origin, workers, log.child({ database: name }))
-    this.replica.onSynced = (succeeded, ms) => surroundings.metrics.noteSync(name, succeeded, ms)
+    this.replica.onSynced = (succeeded, ms) => shared.metrics.noteSync(name, succeeded, ms)
     this.origin.onReturn = () => {
       if (this.replica.protocol === 2) profile.suspectRestart()
       this.replica.schedule.wake()
@@ -60,13 +60,8 @@ export class Database implements Backend {
     )
   }
 
-  /** Whether reads can be answered from somewhere. */
-  get isHealthy(): boolean {
-    return this.origin.isUp || this.replica.obstacle === undefined
-  }
-
   get isInUse(): boolean {
-    return this.#users > 0 || this.replica.coverage.isHeld
+    return this.#users > 0 || this.replica.state.isHeld
   }
 
   hold(): this {
@@ -84,11 +79,11 @@ export class Database implements Backend {
   }
 
   announce(): void {
-    this.#surroundings.announce(this.name)
+    this.#shared.announce(this.name)
   }
 
   /** Another node says that the origin has changed. */
   notice(): void {
-    this.replica.schedule.hint(this.#surroundings.settings.redis?.debounceMs ?? 0)
+    this.replica.schedule.hint(this.#shared.settings.redis?.debounceMs ?? 0)
   }
 }

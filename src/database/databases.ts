@@ -2,10 +2,10 @@ import { dirname } from 'node:path'
 import { PLACEHOLDER } from '../config/databases.ts'
 import type { OriginAddress } from '../config/fields.ts'
 import { messageOf, NearsideError } from '../errors.ts'
-import { Database, type Surroundings } from './database.ts'
-import { Shelf } from './disk-cache.ts'
+import { Database, type SharedServices } from './database.ts'
+import { DiskCache } from './disk-cache.ts'
 
-const TEND_MS = 1000
+const MAINTAIN_MS = 1000
 
 export function noSuchDatabase(name: string): NearsideError {
   return new NearsideError('DATABASE_NOT_FOUND', 404, `There is no database "${name}"`)
@@ -14,25 +14,25 @@ export function noSuchDatabase(name: string): NearsideError {
 /** A node's databases: its main one, which is always open, and others that open on first use. */
 export class Databases {
   readonly main: Database | undefined
-  readonly #surroundings: Surroundings
+  readonly #shared: SharedServices
   readonly #open = new Map<string, Database>()
   readonly #closing = new Map<string, Promise<void>>()
-  readonly #shelf: Shelf | undefined
-  readonly #tending: Timer | undefined
+  readonly #diskCache: DiskCache | undefined
+  readonly #maintenance: Timer | undefined
 
-  constructor(surroundings: Surroundings) {
-    const { databases, replicaPath } = surroundings.settings
+  constructor(shared: SharedServices) {
+    const { databases, replicaPath } = shared.settings
     const { main, listed, template, diskBudget } = databases
-    this.#surroundings = surroundings
-    this.main = main && new Database(main.name, main.origin, replicaPath, surroundings)
+    this.#shared = shared
+    this.main = main && new Database(main.name, main.origin, replicaPath, shared)
     if (!template && listed.size === 0) return
-    this.#shelf = new Shelf(dirname(replicaPath), diskBudget)
-    this.#tending = setInterval(() => this.#tend(), Math.min(TEND_MS, databases.idleMs))
+    this.#diskCache = new DiskCache(dirname(replicaPath), diskBudget)
+    this.#maintenance = setInterval(() => this.#maintain(), Math.min(MAINTAIN_MS, databases.idleMs))
   }
 
   /** Whether there is any database but the main one. */
   get areMany(): boolean {
-    return this.#shelf !== undefined
+    return this.#diskCache !== undefined
   }
 
   get open(): Database[] {
@@ -41,7 +41,7 @@ export class Databases {
 
   /** Names of those that are on disk and not open. */
   get closed(): string[] {
-    return this.#shelf?.names.filter((name) => !this.#open.has(name)) ?? []
+    return this.#diskCache?.names.filter((name) => !this.#open.has(name)) ?? []
   }
 
   ifOpen(name: string): Database | undefined {
@@ -59,9 +59,9 @@ export class Databases {
     const closing = this.#closing.get(name)
     if (closing) return closing.then(() => this.acquire(name))
     const address = this.#addressOf(name)
-    if (!address || !this.#shelf) throw noSuchDatabase(name)
+    if (!address || !this.#diskCache) throw noSuchDatabase(name)
     this.#makeRoom()
-    const opened = new Database(name, address, this.#shelf.pathOf(name), this.#surroundings)
+    const opened = new Database(name, address, this.#diskCache.pathOf(name), this.#shared)
     this.#open.set(name, opened)
     return opened.hold()
   }
@@ -73,7 +73,7 @@ export class Databases {
   }
 
   async close(): Promise<void> {
-    clearInterval(this.#tending)
+    clearInterval(this.#maintenance)
     await Promise.all([
       ...this.open.map(({ replica }) => replica.close(true)),
       ...this.#closing.values(),
@@ -81,7 +81,7 @@ export class Databases {
   }
 
   #addressOf(name: string): OriginAddress | undefined {
-    const { listed, template } = this.#surroundings.settings.databases
+    const { listed, template } = this.#shared.settings.databases
     return (
       listed.get(name) ??
       (template && { ...template, url: template.url.replaceAll(PLACEHOLDER, name) })
@@ -93,45 +93,45 @@ export class Databases {
   }
 
   #makeRoom(): void {
-    const { mostOpen } = this.#surroundings.settings.databases
+    const { mostOpen } = this.#shared.settings.databases
     if (this.#open.size < mostOpen) return
     const unused = this.#byLastUse().filter(({ isInUse }) => !isInUse)
     for (const database of unused.slice(0, this.#open.size - mostOpen + 1))
       this.#close(database, false)
   }
 
-  #tend(): void {
-    const shelf = this.#shelf as Shelf
-    const { idleMs } = this.#surroundings.settings.databases
+  #maintain(): void {
+    const diskCache = this.#diskCache as DiskCache
+    const { idleMs } = this.#shared.settings.databases
     for (const database of this.#byLastUse()) {
-      shelf.measure(database.name)
+      diskCache.measure(database.name)
       if (database.isInUse) continue
-      const { isMissing } = database.replica
+      const { isMissing } = database.replica.state
       if (isMissing || performance.now() - database.usedAt > idleMs)
         this.#close(database, isMissing)
     }
     // The one used last stays, or a database larger than the budget would be fetched for ever.
-    for (const name of shelf.isOverBudget ? shelf.names.slice(0, -1) : []) {
-      if (!shelf.isOverBudget || this.#closing.has(name)) break
+    for (const name of diskCache.isOverBudget ? diskCache.names.slice(0, -1) : []) {
+      if (!diskCache.isOverBudget || this.#closing.has(name)) break
       const database = this.#open.get(name)
-      if (!database) shelf.remove(name)
+      if (!database) diskCache.remove(name)
       else if (!database.isInUse) this.#close(database, true)
     }
   }
 
   #close({ name, replica }: Database, remove: boolean): void {
-    const shelf = this.#shelf as Shelf
+    const diskCache = this.#diskCache as DiskCache
     this.#open.delete(name)
-    if (remove) shelf.forget(name)
+    if (remove) diskCache.forget(name)
     const closed = replica
       .close(false)
       .then(() => {
-        this.#surroundings.log.debug({ database: name, removed: remove }, 'Closed')
+        this.#shared.log.debug({ database: name, removed: remove }, 'Closed')
         replica.release(remove)
-        if (remove) shelf.remove(name)
+        if (remove) diskCache.remove(name)
       })
       .catch((error) =>
-        this.#surroundings.log.warn({ database: name, cause: messageOf(error) }, 'Closing failed'),
+        this.#shared.log.warn({ database: name, cause: messageOf(error) }, 'Closing failed'),
       )
       .finally(() => this.#closing.delete(name))
     this.#closing.set(name, closed)

@@ -7,7 +7,7 @@ import { ReplicaFiles, removeStrayDownloads } from '../replica/store/files.ts'
 const USUAL_SHARE = 0.75
 
 /** The folders of the databases that are opened on demand, and the space that they take. */
-export class Shelf {
+export class DiskCache {
   readonly #root: string
   readonly #budget: number
   /** Bytes by name, the least recently used first. */

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { Refusal } from '../access/caller.ts'
+import { AuthError } from '../access/caller.ts'
 import { NearsideError } from '../errors.ts'
 import type { EngineProfile } from '../origin/engine-profile.ts'
 import type { Origin } from '../origin/origin.ts'
@@ -19,8 +19,8 @@ const reaches = new LRUCache<string, Reach>({
   memoMethod: reachOf,
 })
 
-export function forbidOutside(what: string): Refusal {
-  return new Refusal(
+export function forbidOutside(what: string): AuthError {
+  return new AuthError(
     'forbidden',
     `${what.slice(0, LONGEST_NAME)} may reach beyond this database, which takes a static token that may write`,
   )
@@ -51,7 +51,7 @@ export class ReachGuard {
     this.#allowed = allowed
   }
 
-  /** Rejects with a `Refusal` unless all of the SQL stays inside the database. */
+  /** Rejects with a `AuthError` unless all of the SQL stays inside the database. */
   async check(texts: string[], mayWrite: boolean): Promise<void> {
     const all = Array.from(new Set(texts), (sql) => reaches.memo(sql))
     for (const { outside } of all) if (outside) throw forbidOutside(outside)

@@ -3,9 +3,9 @@ import { fileURLToPath } from 'node:url'
 
 export type Role = 'reader' | 'syncer'
 
-export interface Child<Order> {
+export interface Child<Message> {
   readonly pid: number
-  send(order: Order): void
+  send(message: Message): void
   /** At once. A connection that closed in good order would checkpoint the WAL and delete it. */
   kill(): void
   readonly exited: Promise<unknown>
@@ -31,12 +31,12 @@ function ownCommand(): string[] {
 }
 
 /** Starts this program again in another role. */
-export function spawnChild<Order, Report>(
+export function spawnChild<Message, Reply>(
   role: Role,
   args: string[],
-  onReport: (report: Report) => void,
+  onReply: (reply: Reply) => void,
   environment: Record<string, string> = {},
-): Child<Order> {
+): Child<Message> {
   const child = Bun.spawn([...ownCommand(), `--role=${role}`, ...args], {
     argv0: process.execPath,
     env: {
@@ -51,13 +51,13 @@ export function spawnChild<Order, Report>(
     },
     // The addon prints its errors, which quote SQL.
     stdio: ['ignore', 'ignore', 'ignore'],
-    ipc: onReport,
+    ipc: onReply,
   })
   return {
     pid: child.pid,
-    send(order) {
+    send(message) {
       try {
-        child.send(order)
+        child.send(message)
       } catch {
         // It has died, which `exited` reports.
       }
@@ -68,9 +68,9 @@ export function spawnChild<Order, Report>(
 }
 
 /** The child's side. It ends with the front and not before, whatever signals its group gets. */
-export function serveParent<Order>(onOrder: (order: Order) => void): void {
+export function serveParent<Message>(onMessage: (message: Message) => void): void {
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {})
   process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'))
-  process.on('message', onOrder as (order: unknown) => void)
+  process.on('message', onMessage as (message: unknown) => void)
   process.send?.('ready')
 }

@@ -36,16 +36,16 @@ export interface Job {
   file: number
   task: Task
   /** Read all text as bytes. Set once the job has crashed a reader. */
-  careful: boolean
+  textAsBytes: boolean
   /**
    * Names the files' content when the job was made, or is 0 if it was changing. A reader that has
    * checked the schema in that state may do without a snapshot, and says so in its outcome.
    */
-  state: number
+  contentVersion: number
 }
 
 /** Why the origin should answer instead. */
-export type Doubt =
+export type Fallback =
   /** A statement failed. The results hold the error in sqld's form, for when the origin is down. */
   | 'failed'
   /** It describes the connection, the file or the host, or the origin may answer it differently. */
@@ -64,11 +64,11 @@ export interface Outcome {
   entries?: string
   /** The cursor has more entries, and holds its reader until they are taken. */
   more?: true
-  doubt?: Doubt
+  fallback?: Fallback
   /** The same task may give another result on the same data. */
   volatile?: true
   /** It holds only if the job's state has lasted. */
-  unchecked?: true
+  withoutSnapshot?: true
 }
 
 /** Ends each result of a reader's. The front, which knows the position, fills it in. */
@@ -87,7 +87,7 @@ export type ToReader = string[] | ReplicaFile | 'more' | 'stop' | 'resume'
 export type FromReader = string[] | 'ready'
 export const HALTED = 'halted'
 
-export interface SyncOrder {
+export interface SyncRequest {
   /** Names the open replica to reuse. */
   handle: number
   path: string

@@ -1,5 +1,5 @@
 import { floatJson, rawJson } from '../hrana/encode.ts'
-import type { Doubt, Job, Outcome, Task } from './messages.ts'
+import type { Fallback, Job, Outcome, Task } from './messages.ts'
 
 /**
  * Jobs and outcomes cross between processes as one string each. Bun's IPC walks every object that it
@@ -19,8 +19,13 @@ export function taskText(task: Task): string {
   })
 }
 
-export function encodeJob(file: number, state: number, careful: boolean, task: string): string {
-  return `{"file":${file},"state":${state},"careful":${careful},"task":${task}}`
+export function encodeJob(
+  file: number,
+  contentVersion: number,
+  textAsBytes: boolean,
+  task: string,
+): string {
+  return `{"file":${file},"contentVersion":${contentVersion},"textAsBytes":${textAsBytes},"task":${task}}`
 }
 
 export function isJobOn(file: number, text: string | undefined): boolean {
@@ -36,11 +41,11 @@ export function encodeOutcome({
   results,
   entries,
   more,
-  doubt,
+  fallback,
   volatile,
-  unchecked,
+  withoutSnapshot,
 }: Outcome): string {
-  let text = `${more ? 'M' : ''}${volatile ? 'V' : ''}${unchecked ? 'U' : ''}${doubt ?? ''}`
+  let text = `${more ? 'M' : ''}${volatile ? 'V' : ''}${withoutSnapshot ? 'U' : ''}${fallback ?? ''}`
   if (entries !== undefined) return text + SEPARATOR + SEPARATOR + entries
   for (const result of results ?? []) {
     text += SEPARATOR + (typeof result === 'string' ? result : ERROR + JSON.stringify(result))
@@ -54,8 +59,8 @@ export function decodeOutcome(text: string): Outcome {
   let at = 0
   if (flags[at] === 'M' && ++at) outcome.more = true
   if (flags[at] === 'V' && ++at) outcome.volatile = true
-  if (flags[at] === 'U' && ++at) outcome.unchecked = true
-  if (at < flags.length) outcome.doubt = flags.slice(at) as Doubt
+  if (flags[at] === 'U' && ++at) outcome.withoutSnapshot = true
+  if (at < flags.length) outcome.fallback = flags.slice(at) as Fallback
   if (parts[0] === '') outcome.entries = parts[1]
   else if (parts.length > 0) {
     outcome.results = parts.map((part) => (part[0] === ERROR ? JSON.parse(part.slice(1)) : part))

@@ -1,6 +1,6 @@
 import { createHmac } from 'node:crypto'
 import { SignJWT } from 'jose'
-import { Refusal } from '../access/caller.ts'
+import { AuthError } from '../access/caller.ts'
 import { verifyWith } from '../access/jwt.ts'
 import type { Account } from '../config/operators.ts'
 import type { Login, OperatorStore } from './store.ts'
@@ -27,7 +27,7 @@ const digest = (text: string): string => Bun.SHA256.hash(text, 'base64url').slic
 /** A browser's updates do not make it another device. */
 const deviceOf = ({ secret, browser }: Device): string =>
   digest(`${secret} ${browser.replace(/[\d._]+/g, '')}`)
-const ended = (): Refusal => new Refusal('revoked', 'The login has ended. Log in again.')
+const ended = (): AuthError => new AuthError('revoked', 'The login has ended. Log in again.')
 
 /** Operators' logins: a stored record each, and a short and a long token that point at it. */
 export class Logins {
@@ -52,7 +52,7 @@ export class Logins {
     ] as const
     for (const [key, most] of limits) {
       if ((await this.#store.count(key, ATTEMPTS.withinMs)) > most)
-        throw new Refusal('throttled', 'Too many attempts. Try again in five minutes.')
+        throw new AuthError('throttled', 'Too many attempts. Try again in five minutes.')
     }
     const account = this.#accounts.find((each) => each.name === name)
     // An unknown name takes as long as a wrong password.
@@ -62,7 +62,7 @@ export class Logins {
       .catch(() => false)
     this.#checking = matches
     if (!(await matches) || !account)
-      throw new Refusal('invalid', 'The name or the password is wrong')
+      throw new AuthError('invalid', 'The name or the password is wrong')
     await this.#store.clear(own)
 
     const now = Date.now()
@@ -139,7 +139,7 @@ export class Logins {
     )
     if (!login || !account) throw ended()
     if (login.device !== deviceOf(device))
-      throw new Refusal('invalid', 'The login belongs to another device')
+      throw new AuthError('invalid', 'The login belongs to another device')
     return { account, login, rotation: Number(rotation) }
   }
 

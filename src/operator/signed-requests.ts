@@ -1,5 +1,5 @@
 import { type KeyObject, verify } from 'node:crypto'
-import { Refusal } from '../access/caller.ts'
+import { AuthError } from '../access/caller.ts'
 import type { OperatorStore } from './store.ts'
 
 const DRIFT_MS = 300_000
@@ -29,7 +29,7 @@ export class SignedRequests {
       'signature',
     ].map((name) => headers.get(`x-${name}`))
     if (!client || !timestamp || !nonce || !signature) {
-      throw new Refusal(
+      throw new AuthError(
         'missing',
         'A signed request needs X-Client-Id, X-Timestamp, X-Nonce and X-Signature',
       )
@@ -40,11 +40,11 @@ export class SignedRequests {
     )
     const bytes = Buffer.from(signature, /^[0-9a-f]{128}$/i.test(signature) ? 'hex' : 'base64')
     if (!this.#keys.get(client)?.some((key) => verify(null, signed, key, bytes))) {
-      throw new Refusal('invalid', 'The signature is invalid')
+      throw new AuthError('invalid', 'The signature is invalid')
     }
     const time = timeOf(timestamp)
     if (!(Math.abs(Date.now() - time) <= DRIFT_MS))
-      throw new Refusal(
+      throw new AuthError(
         'expired',
         `X-Timestamp must be within ${DRIFT_MS / 1000} s of the node's clock`,
       )
@@ -52,7 +52,7 @@ export class SignedRequests {
     const forgotten = time + 1000 <= this.#store.countsSince
     const key = `nonce:${Bun.SHA256.hash(`${client}\n${nonce}`, 'base64url')}`
     if (forgotten || (await this.#store.count(key, 2 * DRIFT_MS + 1000)) > 1) {
-      throw new Refusal('replayed', 'This request may have been seen before. Sign a new one.')
+      throw new AuthError('replayed', 'This request may have been seen before. Sign a new one.')
     }
     return client
   }

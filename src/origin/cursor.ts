@@ -1,7 +1,7 @@
 import type { CursorEntry, InlineStep } from '../hrana/types.ts'
 import type { Origin } from './origin.ts'
 import { nextStream, parseObject } from './pipeline.ts'
-import { Exchange, type Intent, type OriginStream } from './request.ts'
+import { OriginRequest, type OriginStream, type RequestOptions } from './request.ts'
 
 /** A row stays the line of JSON that it came as. Any other entry is parsed. */
 export type OriginEntry = string | Exclude<CursorEntry, { type: 'row' }>
@@ -9,14 +9,14 @@ export type OriginEntry = string | Exclude<CursorEntry, { type: 'row' }>
 /** A cursor that is open at the origin. */
 export class OriginCursor {
   stream: OriginStream | undefined
-  readonly #exchange: Exchange
+  readonly #outgoing: OriginRequest
   readonly #longestLine: number
   readonly #decoder = new TextDecoder()
   #partial = ''
   #lines: string[] = []
 
-  private constructor(origin: Origin, intent: Intent) {
-    this.#exchange = new Exchange(origin, intent)
+  private constructor(origin: Origin, options: RequestOptions) {
+    this.#outgoing = new OriginRequest(origin, options)
     this.#longestLine = origin.limits.responseBytes
   }
 
@@ -24,13 +24,13 @@ export class OriginCursor {
     origin: Origin,
     stream: OriginStream | undefined,
     steps: InlineStep[],
-    intent: Intent,
+    options: RequestOptions,
   ): Promise<OriginCursor> {
-    const cursor = new OriginCursor(origin, intent)
-    await cursor.#exchange.post('/v3/cursor', stream, { batch: { steps } })
+    const cursor = new OriginCursor(origin, options)
+    await cursor.#outgoing.post('/v3/cursor', stream, { batch: { steps } })
     const [first = '', ...rest] = await cursor.#nextLines()
     const head = parseObject(first)
-    if (!head) throw cursor.#exchange.garbled()
+    if (!head) throw cursor.#outgoing.garbled()
     cursor.stream = nextStream(origin, stream, head)
     cursor.#lines = rest
     return cursor
@@ -43,24 +43,24 @@ export class OriginCursor {
   }
 
   cancel(): void {
-    this.#exchange.cancel()
+    this.#outgoing.cancel()
   }
 
   async #nextLines(): Promise<string[]> {
     for (;;) {
-      const chunk = await this.#exchange.next()
+      const chunk = await this.#outgoing.next()
       const text = chunk ? this.#decoder.decode(chunk, { stream: true }) : '\n'
       const end = text.lastIndexOf('\n')
       const lines = end < 0 ? [] : (this.#partial + text.slice(0, end)).split('\n').filter(Boolean)
       this.#partial = end < 0 ? this.#partial + text : text.slice(end + 1)
-      if (this.#partial.length > this.#longestLine) throw this.#exchange.tooLarge()
+      if (this.#partial.length > this.#longestLine) throw this.#outgoing.tooLarge()
       if (lines.length > 0 || !chunk) return lines
     }
   }
 
   #parse(line: string): OriginEntry {
     const entry = parseObject(line) as CursorEntry | undefined
-    if (!entry) throw this.#exchange.garbled()
+    if (!entry) throw this.#outgoing.garbled()
     if (entry.type === 'row') return line
     // sqld writes a number, which a double may not hold. The specification has a string.
     if (entry.type === 'step_end' && typeof entry.last_insert_rowid === 'number') {

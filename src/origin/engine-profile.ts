@@ -37,7 +37,7 @@ export class EngineProfile {
   readonly #options: ProfileOptions
   #known: StoredProfile | undefined
   /** `restarted` voids what was known. After `suspected`, it holds until the next comparison. */
-  #doubt: 'restarted' | 'suspected' | undefined
+  #recheck: 'restarted' | 'suspected' | undefined
   #runs: string[]
   #asking: Promise<void> | undefined
   #failures = 0
@@ -52,7 +52,7 @@ export class EngineProfile {
 
   /** The names of the origin's functions and modules, if it has listed them. */
   get names(): Partial<Pick<StoredProfile, 'functions' | 'modules'>> {
-    return (this.#doubt !== 'restarted' && this.#known) || {}
+    return (this.#recheck !== 'restarted' && this.#known) || {}
   }
 
   /** Notes the run that a database's sync has met, and the one that it had met before. */
@@ -61,19 +61,20 @@ export class EngineProfile {
     const isFirst = this.#runs.length === 0
     this.#runs = [...this.#runs, run].slice(-RUNS_REMEMBERED)
     // Under a template, a database that is new here may just live on another server.
-    if ((before ?? run) !== run || !(isFirst || this.#options.isTemplate)) this.#doubt = 'restarted'
+    if ((before ?? run) !== run || !(isFirst || this.#options.isTemplate))
+      this.#recheck = 'restarted'
     else if (!isFirst) this.suspectRestart()
     this.#update()
   }
 
   /** For an origin that does not say when it has restarted, call when it is back from an outage. */
   suspectRestart(): void {
-    if (this.#known) this.#doubt ??= 'suspected'
+    if (this.#known) this.#recheck ??= 'suspected'
   }
 
   /** Compares the engines if that is due. Gives something to wait for only if nothing valid is known. */
   refresh(origin: Origin): Promise<void> | undefined {
-    const isUnknown = !this.#known || this.#doubt === 'restarted'
+    const isUnknown = !this.#known || this.#recheck === 'restarted'
     if (!this.#asking && performance.now() >= this.#retryAt && (isUnknown || this.#isOld))
       this.#asking = this.#ask(origin)
     if (!this.#asking || !isUnknown || this.#failures > 0) return undefined
@@ -83,7 +84,7 @@ export class EngineProfile {
 
   get #isOld(): boolean {
     const age = Math.abs(Date.now() - (this.#known?.askedAt ?? 0))
-    return age > (this.#doubt ? SUSPICION_MS : DAY_MS) || this.#known?.probes !== PROBES_ID
+    return age > (this.#recheck ? SUSPICION_MS : DAY_MS) || this.#known?.probes !== PROBES_ID
   }
 
   async #ask(origin: Origin): Promise<void> {
@@ -93,7 +94,7 @@ export class EngineProfile {
       const compared = await compareEngines(origin, evaluate)
       this.#known = { ...compared, askedAt: Date.now(), probes: PROBES_ID, runs }
       // The origin may have restarted again while it was being asked.
-      if (runs === this.#runs) this.#doubt = undefined
+      if (runs === this.#runs) this.#recheck = undefined
       this.#failures = 0
       this.#update()
       save(this.#known)
@@ -114,7 +115,7 @@ export class EngineProfile {
   }
 
   #update(): void {
-    const agreeing = new Set(this.#doubt === 'restarted' ? [] : this.#known?.agreeing)
+    const agreeing = new Set(this.#recheck === 'restarted' ? [] : this.#known?.agreeing)
     const unproven = DOUBTFUL_FEATURES.values().filter((feature) => !agreeing.has(feature))
     this.differing = [...new Set([...unproven, ...(this.#known?.differing ?? [])])]
   }

@@ -2,7 +2,7 @@ import { codeOf, messageOf, NearsideError, ProtocolError } from '../errors.ts'
 import { isGatewayFailure } from './origin.ts'
 
 /** What a request to the origin may do, which decides what its failure means. */
-export interface Stakes {
+export interface RequestEffects {
   /** Whether it may commit something. If so it is never cut short for the caller's sake. */
   writes: boolean
   /** The origin may commit a part of it, and then refuse the whole with a 4xx. */
@@ -67,7 +67,7 @@ export function networkFailure(error: unknown, writes: boolean): NearsideError {
 export function statusFailure(
   status: number,
   body: string,
-  { writes, mayStopMidway, attaches, hadBaton, isCursor }: Stakes & Sent,
+  { writes, mayStopMidway, attaches, hadBaton, isCursor }: RequestEffects & Sent,
 ): NearsideError {
   const { message, code } = parseFailure(body, status)
   if (status === 401) {

@@ -7,7 +7,7 @@ import type {
   StoreRequest,
 } from '../hrana/types.ts'
 import type { Origin } from './origin.ts'
-import { Exchange, type Intent, type OriginStream } from './request.ts'
+import { OriginRequest, type OriginStream, type RequestOptions } from './request.ts'
 
 export interface OriginResponse {
   type: string
@@ -28,7 +28,7 @@ export interface Reply {
 const HEADROOM = 4
 
 /** For a query of the node's own, whose answer is not held to the limit on callers' responses. */
-export const OWN_READ: Intent = {
+export const OWN_READ: RequestOptions = {
   writes: false,
   mostBytes: 32 * 1024 * 1024,
   abandoned: () => false,
@@ -42,18 +42,18 @@ export async function sendPipeline(
   origin: Origin,
   stream: OriginStream | undefined,
   requests: (SqlRequest | StoreRequest | { type: 'close' })[],
-  intent: Intent,
+  options: RequestOptions,
 ): Promise<Reply> {
-  const exchange = new Exchange(origin, intent)
-  await exchange.post('/v3/pipeline', stream, { requests })
-  const roomy = intent.writes || intent.merged
-  const bytes = await exchange.bytes(
-    intent.mostBytes ?? origin.limits.responseBytes * (roomy ? HEADROOM : 1),
+  const outgoing = new OriginRequest(origin, options)
+  await outgoing.post('/v3/pipeline', stream, { requests })
+  const roomy = options.writes || options.merged
+  const bytes = await outgoing.bytes(
+    options.mostBytes ?? origin.limits.responseBytes * (roomy ? HEADROOM : 1),
   )
   const body = parseObject(bytes.toString())
   const { results } = body ?? {}
   const whole = Array.isArray(results) && results.length === requests.length
-  if (!body || !whole || !results.every(isResult)) throw exchange.garbled()
+  if (!body || !whole || !results.every(isResult)) throw outgoing.garbled()
   return { stream: nextStream(origin, stream, body), results }
 }
 

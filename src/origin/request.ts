@@ -4,8 +4,8 @@ import {
   networkFailure,
   OriginUnavailable,
   OutcomeUnknown,
+  type RequestEffects,
   type Sent,
-  type Stakes,
   statusFailure,
 } from './failures.ts'
 import type { Origin } from './origin.ts'
@@ -16,7 +16,7 @@ export interface OriginStream {
   url?: string
 }
 
-export interface Intent extends Stakes {
+export interface RequestOptions extends RequestEffects {
   /** It carries what the caller sent as several requests. */
   merged?: boolean
   /** Replaces the usual limit on the answer's size. */
@@ -31,15 +31,15 @@ const UPLOAD_BYTES_PER_MS = 250
 const LONGEST_ERROR = 64 * 1024
 
 /** One request to the origin, in which no wait is without a limit. */
-export class Exchange {
+export class OriginRequest {
   readonly #origin: Origin
-  readonly #intent: Intent
+  readonly #options: RequestOptions
   readonly #abort = new AbortController()
   #reader: ReadableStreamDefaultReader<Uint8Array> | undefined
 
-  constructor(origin: Origin, intent: Intent) {
+  constructor(origin: Origin, options: RequestOptions) {
     this.#origin = origin
-    this.#intent = intent
+    this.#options = options
   }
 
   /** Posts a Hrana message on a stream, and resolves once a 200 has begun to arrive. */
@@ -57,7 +57,7 @@ export class Exchange {
   async expectOk({ status }: Response, sent: Sent = {}): Promise<void> {
     if (status === 200) return
     const body = await this.bytes(LONGEST_ERROR).catch(() => '')
-    throw statusFailure(status, body.toString(), { ...this.#intent, ...sent })
+    throw statusFailure(status, body.toString(), { ...this.#options, ...sent })
   }
 
   /** The response's body must be taken through `next` or `bytes`. */
@@ -95,18 +95,18 @@ export class Exchange {
 
   tooLarge(): NearsideError {
     this.cancel()
-    if (this.#intent.writes) return new OutcomeUnknown('its response is too large to pass on')
+    if (this.#options.writes) return new OutcomeUnknown('its response is too large to pass on')
     return new NearsideError('RESPONSE_TOO_LARGE', 400, 'Response is too large')
   }
 
   garbled(): NearsideError {
     this.cancel()
-    return networkFailure(new Error('its answer is not Hrana'), this.#intent.writes)
+    return networkFailure(new Error('its answer is not Hrana'), this.#options.writes)
   }
 
   async #guard<T>(work: Promise<T>, allowanceMs: number): Promise<T> {
     const origin = this.#origin
-    const { writes } = this.#intent
+    const { writes } = this.#options
     const began = performance.now()
     let failure: NearsideError | undefined
     let settled = false
@@ -120,7 +120,7 @@ export class Exchange {
       if (now - began >= origin.limits.originMs) {
         const cause = `it did not answer within ${origin.limits.originMs / 1000} s`
         giveUp(writes ? new OutcomeUnknown(cause, 504) : new OriginTimeout(cause))
-      } else if (!writes && this.#intent.abandoned()) {
+      } else if (!writes && this.#options.abandoned()) {
         giveUp(new OriginTimeout('the caller has gone'))
       } else if (now - began > allowanceMs && now - origin.heardAt >= SILENCE_MS / 2) {
         if (!(await origin.probe())) giveUp(networkFailure(new Error('it does not answer'), writes))

@@ -1,7 +1,10 @@
 import { NearsideError } from '../errors.ts'
 import type { Outcome } from '../ipc/messages.ts'
 import { type HeldCursor, QueryTimeout } from './read.ts'
-import type { ReaderProcess } from './reader-process.ts'
+
+interface Reader {
+  send(message: 'more' | 'stop'): void
+}
 
 /**
  * A cursor that holds its reader between chunks. It may run for `limitMs` in all, and its caller
@@ -9,7 +12,7 @@ import type { ReaderProcess } from './reader-process.ts'
  */
 export class ReaderCursor implements HeldCursor {
   readonly heldSince = performance.now()
-  readonly #reader: ReaderProcess
+  readonly #reader: Reader
   readonly #limitMs: number
   #spentMs = 0
   #since = this.heldSince
@@ -17,7 +20,7 @@ export class ReaderCursor implements HeldCursor {
   #stopping = false
   #failure: unknown
 
-  constructor(reader: ReaderProcess, limitMs: number) {
+  constructor(reader: Reader, limitMs: number) {
     this.#reader = reader
     this.#limitMs = limitMs
   }
@@ -26,14 +29,14 @@ export class ReaderCursor implements HeldCursor {
     if (this.#failure) return Promise.reject(this.#failure)
     this.#waiter = Promise.withResolvers()
     this.#since = performance.now()
-    this.#reader.order('more')
+    this.#reader.send('more')
     return this.#waiter.promise
   }
 
   stop(): void {
     if (this.#stopping || this.#failure) return
     this.#stopping = true
-    if (!this.#waiter) this.#reader.order('stop')
+    if (!this.#waiter) this.#reader.send('stop')
   }
 
   /** Takes the reader's reply, and says whether the reader is free again. */
@@ -43,7 +46,7 @@ export class ReaderCursor implements HeldCursor {
     this.#waiter?.resolve(outcome)
     this.#waiter = undefined
     if (!outcome.more) this.#failure = cursorLost()
-    else if (this.#stopping) this.#reader.order('stop')
+    else if (this.#stopping) this.#reader.send('stop')
     return !outcome.more
   }
 

@@ -6,7 +6,7 @@ import type { Outcome, ReplicaFile, Task } from '../ipc/messages.ts'
 import { taskText } from '../ipc/wire.ts'
 import type { Log } from '../observe/log.ts'
 import { ReaderCursor } from './held-cursor.ts'
-import { type Answer, firstSql, isUpkeep, QueryTimeout, type Read } from './read.ts'
+import { type Answer, firstSql, isMaintenance, QueryTimeout, type Read } from './read.ts'
 import { BATCH_SIZE, ReadQueue } from './read-queue.ts'
 import type { ReaderProcess } from './reader-process.ts'
 import { Readers } from './readers.ts'
@@ -15,21 +15,21 @@ import { Readers } from './readers.ts'
 const WATCH_MS = 2
 /** Then the rest of its batch does too. A reader that merely lost its core is back sooner. */
 const SHARE_OUT_MS = 6
-const WATCH_HOGS_MS = 20
-const TEND_MS = 500
+const WATCH_SLOW_MS = 20
+const MAINTAIN_MS = 500
 /** A read that has run this long has its reader to itself, and a spare is started. */
 const SLOW_MS = 20
 const DEMOTE_MS = 100
 const STUCK_MS = 2000
 /** Slow reads and long cursors that may run at once. Others wait their turn. */
-const MOST_HOGS = Math.max(4, availableParallelism())
+const MOST_SLOW_READS = Math.max(4, availableParallelism())
 /** How long reads of a file are held back for running ones to end. */
 const DRAIN_MS = 25
 /** The front needs a core. */
 const MOST_WORKING = Math.max(availableParallelism() - 1, 1)
 const MOST_CLOSED_FILES = 64
-const MOST_MISHAPS = 2
-const NO_READER: Outcome = { doubt: 'no-reader' }
+const MOST_INTERRUPTIONS = 2
+const NO_READER: Outcome = { fallback: 'no-reader' }
 const never = (): boolean => false
 
 /** Runs reads in the reader processes, so that no read holds up another for long. */
@@ -43,22 +43,22 @@ export class ReaderPool {
   readonly #limits: Limits
   readonly #mostReaders: number
   readonly #log: Log
-  readonly #tending: Timer
+  readonly #maintenance: Timer
   #watching: { timer: Timer; everyMs: number } | undefined
   #flushing = false
 
   constructor(size: number, limits: Limits, log: Log) {
     this.#limits = limits
     this.#log = log
-    this.#mostReaders = size + MOST_HOGS
+    this.#mostReaders = size + MOST_SLOW_READS
     const events = {
       ready: () => this.#dispatch(),
       answered: this.#answered.bind(this),
       died: this.#died.bind(this),
     }
     this.#readers = new Readers(size, limits.responseBytes, events, log)
-    this.#readers.tend(this.#mostReaders)
-    this.#tending = setInterval(() => this.#tend(), TEND_MS)
+    this.#readers.maintain(this.#mostReaders)
+    this.#maintenance = setInterval(() => this.#maintain(), MAINTAIN_MS)
   }
 
   get restarts(): number {
@@ -71,29 +71,31 @@ export class ReaderPool {
     task: Task,
     abandoned: () => boolean = never,
     text: string = taskText(task),
-    state = 0,
+    contentVersion = 0,
   ): Promise<Answer> {
-    const upkeep = isUpkeep(task)
-    if (!upkeep && this.#queue.length >= this.#limits.queuedReads) {
+    const maintenance = isMaintenance(task)
+    if (!maintenance && this.#queue.length >= this.#limits.queuedReads) {
       const message = `${this.#queue.length} reads are already waiting on this node`
       return Promise.reject(new NearsideError('TOO_MANY_READS', 429, message))
     }
-    const deadline = upkeep ? Number.POSITIVE_INFINITY : performance.now() + this.#limits.queryMs
+    const deadline = maintenance
+      ? Number.POSITIVE_INFINITY
+      : performance.now() + this.#limits.queryMs
     return new Promise((resolve, reject) => {
       const sql = firstSql(task)
       const read = {
         file,
         task,
         text,
-        state,
+        contentVersion,
         sql,
         deadline,
         abandoned,
-        mishaps: 0,
+        interruptions: 0,
         resolve,
         reject,
       }
-      if (!upkeep && this.#slowSql.size > 0 && this.#slowSql.has(sql) && this.#runAside(read))
+      if (!maintenance && this.#slowSql.size > 0 && this.#slowSql.has(sql) && this.#runAside(read))
         return
       this.#queue.add(read)
       if (this.#flushing) return
@@ -114,13 +116,14 @@ export class ReaderPool {
   async clear(file: ReplicaFile, evict: boolean): Promise<(() => void) | undefined> {
     const users = (): ReaderProcess[] =>
       this.#readers.all.filter(
-        ({ hog, inFlight }) => hog?.file === file || inFlight.some((read) => read?.file === file),
+        ({ slowRead, inFlight }) =>
+          slowRead?.file === file || inFlight.some((read) => read?.file === file),
       )
     const stays = (reader: ReaderProcess): boolean => {
       const since = reader.cursor?.heldSince
       return !evict || (since !== undefined && performance.now() - since < this.#limits.queryMs)
     }
-    if (users().some((reader) => reader.hog && stays(reader))) return undefined
+    if (users().some((reader) => reader.slowRead && stays(reader))) return undefined
     this.#queue.pause(file)
     const resume = (): void => {
       this.#queue.resume(file)
@@ -137,25 +140,23 @@ export class ReaderPool {
   forget(file: ReplicaFile, soon: boolean): void {
     for (const reader of this.#readers.all) {
       if (reader.files.delete(file.id) && (soon || ++reader.closedFiles >= MOST_CLOSED_FILES))
-        reader.retiring = true
+        reader.role = 'retiring'
     }
   }
 
   async close(): Promise<void> {
-    clearInterval(this.#tending)
+    clearInterval(this.#maintenance)
     clearTimeout(this.#watching?.timer)
     await this.#readers.close()
   }
 
   /** Gives a read that is known to be slow a reader that is kept for such, if one is idle. */
   #runAside(read: Read): boolean {
-    const reader = this.#readers.all.find(
-      ({ demoted, retiring, idle }) => demoted && !retiring && idle,
-    )
+    const reader = this.#readers.all.find(({ role, isIdle }) => role === 'slow-reads' && isIdle)
     if (!reader || this.#queue.isPaused(read)) return false
-    reader.hog = read
+    reader.state = { is: 'slow', read }
     reader.run([read], ({ sql }) => this.#crashers.has(sql))
-    this.#watch(WATCH_HOGS_MS)
+    this.#watch(WATCH_SLOW_MS)
     return true
   }
 
@@ -165,8 +166,8 @@ export class ReaderPool {
       for (const read of this.#queue.remove(() => true)) read.resolve(NO_READER)
     }
     for (let reader = this.#choose(); reader && this.#queue.length > 0; reader = this.#choose()) {
-      const hogs = this.#readers.hogged
-      const reads = this.#queue.take(hogs, hogs.length < MOST_HOGS)
+      const occupied = this.#readers.occupied
+      const reads = this.#queue.take(occupied, occupied.length < MOST_SLOW_READS)
       if (reads.length === 0) break
       reader.run(reads, ({ sql }) => this.#crashers.has(sql))
       this.#watch(WATCH_MS)
@@ -175,10 +176,8 @@ export class ReaderPool {
 
   /** More readers at work than there are cores to run them would only make the batches smaller. */
   #choose(): ReaderProcess | undefined {
-    const free = this.#readers.all.filter(
-      ({ ready, stalled, hog, cursor }) => ready && !stalled && !hog && !cursor,
-    )
-    const staying = free.filter(({ retiring, demoted }) => !retiring && !demoted)
+    const free = this.#readers.all.filter(({ state }) => state.is === 'available')
+    const staying = free.filter(({ role }) => role === 'general')
     let chosen: ReaderProcess | undefined
     for (const reader of (staying.length > 0 ? staying : free).slice(0, MOST_WORKING)) {
       if (reader.inFlight.length < (chosen?.inFlight.length ?? BATCH_SIZE)) chosen = reader
@@ -189,43 +188,44 @@ export class ReaderPool {
   #answered(reader: ReaderProcess, outcomes: Outcome[], halted: boolean): void {
     if (reader.cursor) {
       if (!reader.cursor.receive(outcomes[0] as Outcome)) return
-      reader.cursor = reader.hog = undefined
+      reader.state = { is: 'available' }
     } else {
       const reads = reader.inFlight.splice(0, outcomes.length)
       reader.answered += outcomes.length
-      if (reader.hog && !halted) this.#slowSql.delete(reader.hog.sql)
-      reader.hog = undefined
+      if (reader.slowRead && !halted) this.#slowSql.delete(reader.slowRead.sql)
+      reader.state = { is: 'available' }
       if (halted) {
         this.#queue.putBack(reader.inFlight.splice(0))
-        reader.order('resume')
+        reader.send('resume')
       }
       for (const [index, outcome] of outcomes.entries()) {
         if (outcome.more) this.#hold(reader, reads[index], outcome)
         else reads[index]?.resolve(outcome)
       }
     }
-    if (reader.retiring) this.#readers.tend(this.#mostReaders)
+    if (reader.role === 'retiring') this.#readers.maintain(this.#mostReaders)
     this.#dispatch()
   }
 
   #hold(reader: ReaderProcess, read: Read | undefined, outcome: Outcome): void {
     const rest = new ReaderCursor(reader, this.#limits.queryMs)
-    reader.cursor = rest
-    if (read && this.#readers.hogged.length < MOST_HOGS) {
-      reader.hog = read
+    const mayHold = read !== undefined && this.#readers.occupied.length < MOST_SLOW_READS
+    reader.state = { is: 'cursor', cursor: rest, read: mayHold ? read : undefined }
+    if (mayHold) {
       read.resolve({ ...outcome, rest })
-      this.#readers.tend(this.#mostReaders)
+      this.#readers.maintain(this.#mostReaders)
     } else {
       rest.stop()
       read?.resolve(NO_READER)
     }
-    this.#watch(WATCH_HOGS_MS)
+    this.#watch(WATCH_SLOW_MS)
   }
 
-  #died(reader: ReaderProcess, running: number): void {
+  #died(reader: ReaderProcess): void {
+    const running = reader.running()
     const culprit = reader.inFlight[running]
     if (culprit) this.#crashers.set(culprit.sql, true)
-    if (reader.ready) this.#log.warn('A reader died and is being replaced')
+    if (reader.state.is !== 'starting') this.#log.warn('A reader died and is being replaced')
     else this.#readers.noteFailedStart('It ended at once. The temp folder must allow execution.')
     this.#abort(reader, running)
   }
@@ -234,7 +234,7 @@ export class ReaderPool {
   #abort(reader: ReaderProcess, running: number, error?: unknown): Promise<unknown> {
     const batch = reader.inFlight.splice(0)
     const culprit = batch[running]
-    if (culprit && (error || ++culprit.mishaps > MOST_MISHAPS)) {
+    if (culprit && (error || ++culprit.interruptions > MOST_INTERRUPTIONS)) {
       batch[running] = undefined
       if (error) culprit.reject(error)
       else culprit.resolve(NO_READER)
@@ -243,7 +243,7 @@ export class ReaderPool {
     this.#queue.putBack(batch)
     this.#readers.restarts++
     const exited = this.#readers.remove(reader)
-    this.#readers.tend(this.#mostReaders)
+    this.#readers.maintain(this.#mostReaders)
     this.#dispatch()
     return exited
   }
@@ -256,8 +256,8 @@ export class ReaderPool {
       const now = performance.now()
       for (const reader of this.#readers.all) this.#inspect(reader, now)
       this.#makeRoom()
-      for (const { hog, cursor, inFlight } of this.#readers.all) {
-        if (hog || cursor) this.#watch(WATCH_HOGS_MS)
+      for (const { slowRead, cursor, inFlight } of this.#readers.all) {
+        if (slowRead || cursor) this.#watch(WATCH_SLOW_MS)
         else if (inFlight.length > 0) this.#watch(WATCH_MS)
       }
     }
@@ -275,7 +275,7 @@ export class ReaderPool {
       reader.watched = { job, since: now }
       return
     }
-    reader.stalled = true
+    if (reader.state.is === 'available') reader.state = { is: 'stalled' }
     this.#dispatch()
     const read = inFlight[index]
     // Between jobs for this long, it is stopped or stuck.
@@ -288,31 +288,34 @@ export class ReaderPool {
     this.#queue.putBack(inFlight.filter((other) => other !== read))
     reader.inFlight = inFlight.map((other) => (other === read ? read : undefined))
     // The probes end before a spare would be ready.
-    if (now - watched.since > SLOW_MS && read.task.kind !== 'evaluate') reader.hog = read
-    if (now - watched.since > DEMOTE_MS && !isUpkeep(read.task)) {
+    if (now - watched.since > SLOW_MS && read.task.kind !== 'evaluate')
+      reader.state = { is: 'slow', read }
+    if (now - watched.since > DEMOTE_MS && !isMaintenance(read.task)) {
       reader.demote()
       this.#slowSql.set(read.sql, true)
     }
-    if (reader.hog) this.#readers.tend(this.#mostReaders)
+    if (reader.slowRead) this.#readers.maintain(this.#mostReaders)
     this.#dispatch()
   }
 
   /** When slow reads have taken every reader, the newest gives way and waits its turn. */
   #makeRoom(): void {
-    const hogs = this.#readers.hogged
-    if (hogs.length < this.#mostReaders || !this.#queue.hasOrdinary) return
-    const [newest] = hogs.filter(({ cursor }) => !cursor).sort((a, b) => b.activeAt - a.activeAt)
-    if (!newest?.hog) return
-    this.#queue.addSlow(newest.hog)
+    const occupied = this.#readers.occupied
+    if (occupied.length < this.#mostReaders || !this.#queue.hasOrdinary) return
+    const [newest] = occupied
+      .filter(({ cursor }) => !cursor)
+      .sort((a, b) => b.activeAt - a.activeAt)
+    if (!newest?.slowRead) return
+    this.#queue.addSlow(newest.slowRead)
     newest.inFlight = []
     this.#abort(newest, -1)
   }
 
-  #tend(): void {
+  #maintain(): void {
     const now = performance.now()
     const late = (read: Read): boolean => now > read.deadline || read.abandoned()
     for (const read of this.#queue.remove(late)) read.reject(new QueryTimeout(this.#limits.queryMs))
-    this.#readers.tend(this.#mostReaders)
+    this.#readers.maintain(this.#mostReaders)
     this.#dispatch()
   }
 }

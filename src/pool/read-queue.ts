@@ -33,12 +33,12 @@ export class ReadQueue {
   }
 
   /** The next batch. A read with the SQL of one that now hogs a reader counts as slow. */
-  take(hogs: { hog: Read | undefined }[], roomForSlow: boolean): Read[] {
+  take(occupied: { slowRead: Read | undefined }[], roomForSlow: boolean): Read[] {
     const batch: Read[] = []
     while (batch.length === 0 && this.#ordinary.length > 0) {
       for (const read of this.#ordinary.splice(0, BATCH_SIZE)) {
         if (this.isPaused(read)) this.#paused.push(read)
-        else if (!roomForSlow && hogs.some(({ hog }) => hog?.sql === read.sql))
+        else if (!roomForSlow && occupied.some(({ slowRead }) => slowRead?.sql === read.sql))
           this.#slow.push(read)
         else batch.push(read)
       }

@@ -18,14 +18,14 @@ export interface Read {
   /** The task as it is sent. */
   readonly text: string
   /** See `Job`. */
-  readonly state: number
+  readonly contentVersion: number
   /** Its first SQL text, by which the pool recognises one that was slow or crashed a reader. */
   readonly sql: string
   readonly deadline: number
   /** Whether the caller has gone. Asked only of slow reads. */
   readonly abandoned: () => boolean
   /** How often it was running in a reader that died, or that was killed for a checkpoint. */
-  mishaps: number
+  interruptions: number
   resolve(answer: Answer): void
   reject(error: unknown): void
 }
@@ -53,6 +53,6 @@ function queryAmong(steps: { stmt: { sql: string } }[]): string {
 }
 
 /** A sync waits for these, so they have no time-out and keep their priority however long they take. */
-export function isUpkeep({ kind }: Task): boolean {
+export function isMaintenance({ kind }: Task): boolean {
   return kind !== 'requests' && kind !== 'cursor'
 }

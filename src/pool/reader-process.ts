@@ -10,9 +10,28 @@ export interface ReaderEvents {
   ready(): void
   /** If it has `halted`, it will not run the rest of what it was sent. */
   answered(reader: ReaderProcess, outcomes: Outcome[], halted: boolean): void
-  /** It died without being killed by the front, while running the read at this index, or -1. */
-  died(reader: ReaderProcess, running: number): void
+  /** It died without being killed by the front. Its state is still as it was. */
+  died(reader: ReaderProcess): void
 }
+
+/** What a reader is doing. */
+export type ReaderState =
+  | { is: 'starting' }
+  /** It is idle, or getting through ordinary reads. */
+  | { is: 'available' }
+  /** It has been at one read for longer than ordinary ones take, so it gets no more. */
+  | { is: 'stalled' }
+  /** One slow read has it to itself. */
+  | { is: 'slow'; read: Read }
+  /** A cursor holds it between chunks. There is no read if the cursor is only being stopped. */
+  | { is: 'cursor'; cursor: ReaderCursor; read: Read | undefined }
+  | { is: 'ended' }
+
+/**
+ * What a reader is kept for. It only moves down this list: a `slow-reads` one runs at a low priority,
+ * which only root could undo, and a `retiring` one ends as soon as it is idle and others are ready.
+ */
+export type ReaderRole = 'general' | 'slow-reads' | 'retiring'
 
 const LOW_PRIORITY = 10
 
@@ -24,7 +43,8 @@ export class ReaderProcess {
   readonly files = new Map<number, readonly string[]>()
   /** How many of those have been closed since. */
   closedFiles = 0
-  ready = false
+  state: ReaderState = { is: 'starting' }
+  role: ReaderRole = 'general'
   /** What it was sent and has not answered, in order. A hole is a read given to another reader. */
   inFlight: (Read | undefined)[] = []
   /** When it last answered, or got work while it had none. */
@@ -33,50 +53,44 @@ export class ReaderProcess {
   watched = { job: -1, since: 0 }
   /** The number of the first job in flight. */
   answered = 0
-  /** Set while a cursor holds it. */
-  cursor: ReaderCursor | undefined
-  /** It has been at one job for longer than ordinary ones take. */
-  stalled = false
-  /** The one slow read or cursor that has it to itself. */
-  hog: Read | undefined
-  /** It ends as soon as it is idle and others are ready. */
-  retiring = false
-  /** It runs at a low priority, and is kept for reads that are known to be slow. */
-  demoted = false
-  #killed = false
 
   constructor(responseBytes: number, events: ReaderEvents) {
-    const onReport = (report: FromReader): void => {
-      if (this.#killed) return
-      if (report !== 'ready') {
-        const halted = report.at(-1) === HALTED
-        if (halted) report.pop()
+    const onReply = (reply: FromReader): void => {
+      if (this.state.is === 'ended') return
+      if (reply !== 'ready') {
+        const halted = reply.at(-1) === HALTED
+        if (halted) reply.pop()
         this.activeAt = performance.now()
-        this.stalled = false
-        events.answered(this, report.map(decodeOutcome), halted)
+        if (this.state.is === 'stalled') this.state = { is: 'available' }
+        events.answered(this, reply.map(decodeOutcome), halted)
         return
       }
-      this.ready = true
+      this.state = { is: 'available' }
       this.#cell.unlink()
       events.ready()
     }
     try {
-      this.#child = spawnChild('reader', [this.#cell.path, String(responseBytes)], onReport)
+      this.#child = spawnChild('reader', [this.#cell.path, String(responseBytes)], onReply)
     } catch (error) {
       this.#cell.close()
       throw error
     }
     this.#child.exited.then(() => {
-      if (this.#killed) return
-      this.#killed = true
-      const running = this.running()
-      this.#cell.close()
-      events.died(this, running)
+      if (this.state.is !== 'ended') events.died(this)
     })
   }
 
-  get idle(): boolean {
-    return this.ready && this.inFlight.length === 0 && !this.cursor
+  get isIdle(): boolean {
+    return this.state.is === 'available' && this.inFlight.length === 0
+  }
+
+  /** The slow read or the cursor's read that has it to itself. */
+  get slowRead(): Read | undefined {
+    return 'read' in this.state ? this.state.read : undefined
+  }
+
+  get cursor(): ReaderCursor | undefined {
+    return this.state.is === 'cursor' ? this.state.cursor : undefined
   }
 
   /** The index in `inFlight` of the read that it is running, or -1. */
@@ -84,28 +98,27 @@ export class ReaderProcess {
     return this.#cell.runningAfter(this.answered)
   }
 
-  run(reads: Read[], isCareful: (read: Read) => boolean): void {
+  run(reads: Read[], needsTextAsBytes: (read: Read) => boolean): void {
     const jobs = reads.map((read) => {
       const { id, differing } = read.file
       if (this.files.get(id) !== differing) {
         this.#child.send(read.file)
         this.files.set(id, differing)
       }
-      return encodeJob(read.file.id, read.state, isCareful(read), read.text)
+      return encodeJob(read.file.id, read.contentVersion, needsTextAsBytes(read), read.text)
     })
     if (this.inFlight.length === 0) this.activeAt = performance.now()
     this.inFlight.push(...reads)
     this.#child.send(jobs)
   }
 
-  order(order: 'more' | 'stop' | 'resume'): void {
-    this.#child.send(order)
+  send(message: 'more' | 'stop' | 'resume'): void {
+    this.#child.send(message)
   }
 
-  /** Gives the processor to others first. Only root could undo that. */
+  /** Keeps it for slow reads, at a priority that gives the processor to other readers first. */
   demote(): void {
-    if (this.demoted) return
-    this.demoted = true
+    if (this.role === 'general') this.role = 'slow-reads'
     try {
       setPriority(this.#child.pid, LOW_PRIORITY)
     } catch {
@@ -114,8 +127,8 @@ export class ReaderProcess {
   }
 
   kill(): Promise<unknown> {
-    if (!this.#killed) this.#cell.close()
-    this.#killed = true
+    if (this.state.is !== 'ended') this.#cell.close()
+    this.state = { is: 'ended' }
     this.#child.kill()
     return this.#child.exited
   }

@@ -7,6 +7,10 @@ const RESPAWN_MS = 500
 /** A reader beyond the usual number ends after this long without work. */
 const SPARE_IDLE_MS = 10_000
 
+function hasStarted({ state }: ReaderProcess): boolean {
+  return state.is !== 'starting'
+}
+
 /** Keeps `size` readers free of slow work, starting and ending processes as needed. */
 export class Readers {
   all: ReaderProcess[] = []
@@ -24,26 +28,28 @@ export class Readers {
     this.#log = log
   }
 
-  get hogged(): ReaderProcess[] {
-    return this.all.filter((reader) => reader.hog)
+  get occupied(): ReaderProcess[] {
+    return this.all.filter((reader) => reader.slowRead)
   }
 
   /** No reader is ready, and the last one failed to start. */
   get failing(): boolean {
     if (this.#closed) return true
-    return performance.now() - this.#failedAt < RESPAWN_MS && !this.all.some(({ ready }) => ready)
+    return performance.now() - this.#failedAt < RESPAWN_MS && !this.all.some(hasStarted)
   }
 
   /** Starts what is missing, up to `most` in all, and ends what is no longer needed. */
-  tend(most: number): void {
+  maintain(most: number): void {
     const now = performance.now()
-    const usable = this.all.filter((reader) => !reader.hog && !reader.retiring && !reader.demoted)
-    let ready = usable.filter((reader) => reader.ready).length
+    const usable = this.all.filter(({ slowRead, role }) => !slowRead && role === 'general')
+    let ready = usable.filter(hasStarted).length
     for (const reader of this.all.toReversed()) {
-      if (!reader.idle) continue
-      const spare = (reader.demoted || ready > this.#size) && now - reader.activeAt > SPARE_IDLE_MS
-      const inTheWay = reader.demoted && usable.length < this.#size && this.all.length >= most
-      if (spare || inTheWay || (reader.retiring && (ready > 0 || this.all.length >= most))) {
+      if (!reader.isIdle) continue
+      const { role, activeAt } = reader
+      const isFull = this.all.length >= most
+      const spare = (role !== 'general' || ready > this.#size) && now - activeAt > SPARE_IDLE_MS
+      const inTheWay = role === 'slow-reads' && usable.length < this.#size && isFull
+      if (spare || inTheWay || (role === 'retiring' && (ready > 0 || isFull))) {
         if (usable.includes(reader)) ready--
         this.remove(reader)
       }

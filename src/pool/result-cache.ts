@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { Sightings } from '../admission-filter.ts'
+import { AdmissionFilter } from '../admission-filter.ts'
 import type { Outcome } from '../ipc/messages.ts'
 
 /** A result may take this share of the cache. */
@@ -10,7 +10,7 @@ const ENTRY_OVERHEAD = 200
 export class ResultCache {
   hits = 0
   readonly #entries: LRUCache<string, Outcome> | undefined
-  readonly #sightings = new Sightings(3)
+  readonly #admission = new AdmissionFilter(3)
 
   constructor(bytes: number) {
     if (bytes === 0) return
@@ -32,7 +32,7 @@ export class ResultCache {
   }
 
   offer(key: string, outcome: Outcome): void {
-    if (!this.#entries || outcome.doubt || outcome.volatile || outcome.more) return
-    if (this.#sightings.admits(key)) this.#entries.set(key, outcome)
+    if (!this.#entries || outcome.fallback || outcome.volatile || outcome.more) return
+    if (this.#admission.admits(key)) this.#entries.set(key, outcome)
   }
 }

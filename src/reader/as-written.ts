@@ -1,6 +1,6 @@
 import type { Cell, Engine, EngineStatement, Row } from './engine.ts'
 import { NotLocal } from './failure.ts'
-import { type Carriage, valueJson } from './wrapper.ts'
+import { type CellEncoding, valueJson } from './wrapper.ts'
 
 /** The steps that the wrapper adds to a plan. A query's own look the same, and decide nothing. */
 const PASSING_STEP = /^(CO-ROUTINE|SCAN) (\(subquery-\d+\)|[0-9a-f-]{36})$/
@@ -47,7 +47,7 @@ export class AsWritten {
    * Mends the wrapped rows that come after the first `before`, and says whether it changed any.
    * Throws `NotLocal` if the two runs differ in any other way.
    */
-  reconcile(rows: Row[], carriages: Carriage[], before: number, areLast: boolean): boolean {
+  reconcile(rows: Row[], encodings: CellEncoding[], before: number, areLast: boolean): boolean {
     if (!this.#checksEveryRow && !rows.some((row) => row.some(Number.isInteger))) return false
     if (this.#fetched === undefined) this.#statement.start(this.#args)
     for (let left = before - (this.#fetched ?? 0); left > 0; left -= SKIPPED_AT_ONCE)
@@ -61,7 +61,7 @@ export class AsWritten {
         if (typeof original === 'bigint' && Number(original) === cell) {
           row[index] = original
           mended = true
-        } else if (!isSame(valueJson(cell, carriages[index] as Carriage), original)) {
+        } else if (!isSame(valueJson(cell, encodings[index] as CellEncoding), original)) {
           throw new NotLocal('origin-only')
         }
       }

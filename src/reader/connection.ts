@@ -32,7 +32,7 @@ export class Connection {
   static #opened = 0
   readonly file: ReplicaFile
   /** See `Job.state`. */
-  checkedState = 0
+  checkedVersion = 0
   readonly #engine: Engine
   readonly #own: Record<'begin' | 'version' | 'dataVersion' | 'end', EngineStatement>
   readonly #queries = new LRUCache<string, Query>({
@@ -96,12 +96,12 @@ export class Connection {
     }
   }
 
-  query(stmt: InlineStmt, careful: boolean): Query {
+  query(stmt: InlineStmt, textAsBytes: boolean): Query {
     const { sql } = stmt
     let query = this.#queries.get(sql)
-    if (!query || (careful && !query.careful)) {
+    if (!query || (textAsBytes && !query.textAsBytes)) {
       Connection.prepared += 1 + (sql.length >> 10)
-      query = new Query(this.#engine, this.#schema as Schema, sql, careful)
+      query = new Query(this.#engine, this.#schema as Schema, sql, textAsBytes)
       if (query.reusable) this.#queries.set(sql, query)
     }
     this.#requireSameAtOrigin(query.features)

@@ -1,6 +1,6 @@
 import { codeOf, messageOf } from '../errors.ts'
 import type { HranaError } from '../hrana/types.ts'
-import type { Doubt } from '../ipc/messages.ts'
+import type { Fallback } from '../ipc/messages.ts'
 
 /** A statement failed, with the code that sqld would give. */
 export class StatementError extends Error {
@@ -14,11 +14,11 @@ export class StatementError extends Error {
 
 /** The job has no local answer at all. */
 export class NotLocal extends Error {
-  readonly doubt: Doubt
+  readonly fallback: Fallback
 
-  constructor(doubt: Doubt) {
-    super(doubt)
-    this.doubt = doubt
+  constructor(fallback: Fallback) {
+    super(fallback)
+    this.fallback = fallback
   }
 }
 

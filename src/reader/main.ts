@@ -32,19 +32,19 @@ class Reader {
     this.#responseBytes = responseBytes
   }
 
-  obey(order: ToReader): void {
-    if (Array.isArray(order)) {
-      if (!this.#halted) this.#runBatch(order)
-    } else if (order === 'resume') {
+  handle(message: ToReader): void {
+    if (Array.isArray(message)) {
+      if (!this.#halted) this.#runBatch(message)
+    } else if (message === 'resume') {
       this.#halted = false
-    } else if (order === 'more') {
+    } else if (message === 'more') {
       this.#reply([guarded(() => (this.#cursor as Cursor).next().value)])
-    } else if (order === 'stop') {
+    } else if (message === 'stop') {
       this.#cursor?.return({})
       this.#reply([{}])
     } else {
       // A connection keeps the object that it was opened with.
-      this.#files.set(order.id, Object.assign(this.#files.get(order.id) ?? {}, order))
+      this.#files.set(message.id, Object.assign(this.#files.get(message.id) ?? {}, message))
     }
     if (Connection.prepared >= PREPARED_PER_COLLECTION) {
       Connection.prepared = 0
@@ -66,7 +66,7 @@ class Reader {
       if (this.#halted) break
       jobBegan = now
       // A failure may have ended the snapshot, which a reply renews.
-      if (!outcome.doubt && now - sliceBegan < SLICE_MS) continue
+      if (!outcome.fallback && now - sliceBegan < SLICE_MS) continue
       this.#reply(outcomes)
       outcomes = []
       sliceBegan = jobBegan = performance.now()
@@ -83,29 +83,32 @@ class Reader {
     process.send?.(halted ? [...encoded, HALTED] : encoded)
   }
 
-  #run({ file, task, state, careful }: Job, next: string | undefined): Outcome {
+  #run({ file, task, contentVersion, textAsBytes }: Job, next: string | undefined): Outcome {
     if (task.kind === 'evaluate') return { results: evaluate(task.statements) }
     const connection = this.#connect(file)
     if (connection !== this.#inSnapshot) this.#release()
-    if (task.kind === 'check') return connection.isSound() ? {} : { doubt: 'damaged' }
+    if (task.kind === 'check') return connection.isSound() ? {} : { fallback: 'damaged' }
     if (task.kind === 'checkpoint') {
       connection.checkpoint()
       return {}
     }
     // A snapshot pays for itself over a batch on one replica, and not when each job has another.
     const isSpread = this.#connections.size > 1 && !this.#inSnapshot && !isJobOn(file, next)
-    const unchecked =
-      isSpread && task.kind === 'requests' && state !== 0 && state === connection.checkedState
-    if (!unchecked) {
+    const withoutSnapshot =
+      isSpread &&
+      task.kind === 'requests' &&
+      contentVersion !== 0 &&
+      contentVersion === connection.checkedVersion
+    if (!withoutSnapshot) {
       connection.snapshot()
-      connection.checkedState = state
+      connection.checkedVersion = contentVersion
       this.#inSnapshot = connection
     }
     if (task.kind === 'schema') return { results: connection.schemaUnless(task.known) }
-    const session = new Session(connection, careful)
+    const session = new Session(connection, textAsBytes)
     if (task.kind === 'requests') {
       const outcome = new RequestRunner(session, this.#responseBytes).run(task.requests)
-      if (unchecked) outcome.unchecked = true
+      if (withoutSnapshot) outcome.withoutSnapshot = true
       return outcome
     }
     this.#cursor = runCursor(session, task.steps)
@@ -131,12 +134,12 @@ function guarded(run: () => Outcome): Outcome {
   try {
     return run()
   } catch (error) {
-    if (error instanceof NotLocal) return { doubt: error.doubt }
-    return { doubt: isDamage(error) ? 'damaged' : 'no-reader' }
+    if (error instanceof NotLocal) return { fallback: error.fallback }
+    return { fallback: isDamage(error) ? 'damaged' : 'no-reader' }
   }
 }
 
 export function runReader([cellPath = '', responseBytes]: string[]): void {
   const reader = new Reader(cellPath, Number(responseBytes))
-  serveParent<ToReader>((order) => reader.obey(order))
+  serveParent<ToReader>((message) => reader.handle(message))
 }

@@ -9,8 +9,8 @@ import { bind } from './bind.ts'
 import type { Engine, EngineColumn, EngineStatement } from './engine.ts'
 import { NotLocal, StatementError } from './failure.ts'
 import type { Schema } from './schema.ts'
-import { Misfit, TemplatedRows } from './templates.ts'
-import { type Carriage, rowJson, wrapQuery, wrapSubquery } from './wrapper.ts'
+import { TemplatedRows, TypeMismatch } from './templates.ts'
+import { type CellEncoding, rowJson, wrapQuery, wrapSubquery } from './wrapper.ts'
 
 /** Rows are fetched few at first, then as many as make about this much JSON. */
 const FETCH = { first: 4, most: 128, chars: 128 * 1024 }
@@ -33,7 +33,7 @@ function namesAsSubquery(engine: Engine, query: string): string[] {
 export class Query {
   readonly kind: StatementKind
   readonly volatile: boolean
-  readonly careful: boolean
+  readonly textAsBytes: boolean
   /** The functions and constructs that it uses, which the origin may mean something else by. */
   readonly features: string[]
   readonly colsJson: string = '[]'
@@ -41,7 +41,7 @@ export class Query {
   readonly reusable: boolean
   readonly #engine: Engine
   readonly #parameters: (string | null)[]
-  readonly #carriages: Carriage[] = []
+  readonly #encodings: CellEncoding[] = []
   readonly #statement: EngineStatement | undefined
   /** Set if the wrapper may change the rows. */
   readonly #asWritten: AsWritten | undefined
@@ -54,7 +54,7 @@ export class Query {
   fetched = 0
   done = true
 
-  constructor(engine: Engine, schema: Schema, sql: string, careful: boolean) {
+  constructor(engine: Engine, schema: Schema, sql: string, textAsBytes: boolean) {
     const [tokens, second] = splitStatements(sql)
     if (!tokens) {
       throw new StatementError('SQL_NO_STATEMENT', 'SQL string does not contain any statement')
@@ -69,7 +69,7 @@ export class Query {
     }
     this.#engine = engine
     this.kind = kind
-    this.careful = careful
+    this.textAsBytes = textAsBytes
     this.features = featuresOf(references)
     this.volatile = (traits & Trait.volatile) !== 0
     this.reusable = keywordOf(sql, tokens[0]) !== 'pragma'
@@ -82,17 +82,17 @@ export class Query {
     const { constructs } = references
     const compound = constructs.has('compound')
     this.colsJson = colsJson(written.columns)
-    this.#carriages = written.columns.map((column) => {
+    this.#encodings = written.columns.map((column) => {
       if (!this.reusable) return 'bare'
-      if (careful || compound || column.column === null) return 'tagged'
+      if (textAsBytes || compound || column.column === null) return 'tagged'
       if (schema.isComputed(column.table ?? '')) return 'tagged'
       return schema.isRowid(column) ? 'bare' : 'quoted'
     })
-    const isBare = this.#carriages.every((carriage) => carriage === 'bare')
+    const isBare = this.#encodings.every((encoding) => encoding === 'bare')
     const isCollated = compound && constructs.values().some((each) => each.startsWith('collation'))
     const wrapped = isCollated
-      ? wrapSubquery(text, namesAsSubquery(engine, text), this.#carriages)
-      : wrapQuery(text, this.#carriages)
+      ? wrapSubquery(text, namesAsSubquery(engine, text), this.#encodings)
+      : wrapQuery(text, this.#encodings)
     this.#statement = isBare ? written : engine.prepare(wrapped)
     if (!this.reusable) return
     const isNested = compound || constructs.has('subquery')
@@ -101,11 +101,11 @@ export class Query {
     const mayTurnIntegers =
       compound || constructs.has('generated real') || (isNested && constructs.has('aggregate'))
     if (!isReplanned && !mayTurnIntegers)
-      this.#template = () => new TemplatedRows(text, written.columns, this.#carriages)
+      this.#template = () => new TemplatedRows(text, written.columns, this.#encodings)
     else if (!isBare) this.#asWritten = new AsWritten(written, isReplanned)
   }
 
-  /** With `mayRestart` it may throw `Misfit`, and its rows must be taken through `nextJoined`. */
+  /** With `mayRestart` it may throw `TypeMismatch`, and its rows must be taken through `nextJoined`. */
   start(stmt: InlineStmt, mayRestart: boolean): void {
     const args = bind(this.#parameters, stmt)
     this.#asWritten?.reset(args)
@@ -120,10 +120,10 @@ export class Query {
   /** The next rows, each as JSON. Call until `done`, and then `finish`. */
   next(): string[] {
     const rows = (this.#statement as EngineStatement).next(this.#count)
-    const encode = (): string[] => rows.map((row) => rowJson(row, this.#carriages))
+    const encode = (): string[] => rows.map((row) => rowJson(row, this.#encodings))
     // Encoding throws on text that the query as written could not hand over.
     let encoded = encode()
-    if (this.#asWritten?.reconcile(rows, this.#carriages, this.fetched, rows.length < this.#count))
+    if (this.#asWritten?.reconcile(rows, this.#encodings, this.fetched, rows.length < this.#count))
       encoded = encode()
     this.#advance(
       rows.length,
@@ -141,7 +141,7 @@ export class Query {
       this.#advance(rows.length, json.length)
       return json
     } catch (error) {
-      if (error instanceof Misfit) this.#templated = undefined
+      if (error instanceof TypeMismatch) this.#templated = undefined
       throw error
     }
   }
@@ -163,7 +163,7 @@ export class Query {
   #prepareTemplates(): void {
     const rows = this.#template?.()
     this.#template = undefined
-    if (!rows || rows.cellsPerRow === this.#carriages.length) return
+    if (!rows || rows.cellsPerRow === this.#encodings.length) return
     this.#templated = { rows, statement: this.#engine.prepare(rows.sql) }
   }
 }

@@ -4,7 +4,7 @@ import { NO_INDEX, type Outcome } from '../ipc/messages.ts'
 import { splitStatements, textOf } from '../sql/split.ts'
 import { failsWholeRequest } from './failure.ts'
 import type { Session } from './session.ts'
-import { Misfit } from './templates.ts'
+import { TypeMismatch } from './templates.ts'
 
 class TooLarge extends Error {}
 
@@ -87,7 +87,7 @@ export class RequestRunner {
       query.finish()
     } catch (error) {
       query.finish()
-      if (!(error instanceof Misfit)) throw error
+      if (!(error instanceof TypeMismatch)) throw error
       this.#budget = budget
       return this.#execute(stmt, answered)
     }

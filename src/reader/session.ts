@@ -11,19 +11,19 @@ import type { Query } from './query.ts'
  */
 export class Session {
   readonly connection: Connection
-  readonly #careful: boolean
+  readonly #textAsBytes: boolean
   autocommit = true
   #failed = false
   #volatile = false
 
-  constructor(connection: Connection, careful: boolean) {
+  constructor(connection: Connection, textAsBytes: boolean) {
     this.connection = connection
-    this.#careful = careful
+    this.#textAsBytes = textAsBytes
   }
 
   /** Starts a statement. The caller takes its rows and finishes it. */
   start(stmt: InlineStmt, mayRestart: boolean): Query {
-    const query = this.connection.query(stmt, this.#careful)
+    const query = this.connection.query(stmt, this.#textAsBytes)
     query.start(stmt, mayRestart)
     this.#volatile ||= query.volatile
     if (query.kind === 'read') return query
@@ -41,7 +41,7 @@ export class Session {
   /** Throws `NotLocal` if the statement is for the origin. Any other failure waits for its turn. */
   requireLocal(stmt: InlineStmt): void {
     try {
-      this.connection.query(stmt, this.#careful)
+      this.connection.query(stmt, this.#textAsBytes)
     } catch (error) {
       if (error instanceof NotLocal) throw error
     }
@@ -62,8 +62,8 @@ export class Session {
 
   /** Adds what the front needs to know about the answer. */
   conclude(outcome: Outcome): Outcome {
-    if (!this.autocommit && !outcome.more) return { doubt: 'open-transaction' }
-    if (this.#failed) outcome.doubt = 'failed'
+    if (!this.autocommit && !outcome.more) return { fallback: 'open-transaction' }
+    if (this.#failed) outcome.fallback = 'failed'
     if (this.#volatile) outcome.volatile = true
     return outcome
   }

@@ -1,5 +1,5 @@
 import type { Cell, EngineColumn, Row } from './engine.ts'
-import { type Carriage, carried, selectFrom, valueJson } from './wrapper.ts'
+import { type CellEncoding, encodeColumn, selectFrom, valueJson } from './wrapper.ts'
 
 /**
  * A faster way out of the engine for a query that returns many rows. Crossing into JavaScript costs
@@ -8,7 +8,7 @@ import { type Carriage, carried, selectFrom, valueJson } from './wrapper.ts'
  */
 
 /** A value is not of its column's declared type. The query must run again without templates. */
-export class Misfit extends Error {}
+export class TypeMismatch extends Error {}
 
 /** Well within SQLite's limit on a function's arguments. */
 const LONGEST_RUN = 50
@@ -31,12 +31,12 @@ type Template = (typeof TEMPLATES)[keyof typeof TEMPLATES]
 
 interface Member {
   name: string
-  carriage: Carriage
+  encoding: CellEncoding
   template: Template
 }
 
-function templateFor({ type }: EngineColumn, carriage: Carriage): Template | undefined {
-  if (carriage === 'tagged') return undefined
+function templateFor({ type }: EngineColumn, encoding: CellEncoding): Template | undefined {
+  if (encoding === 'tagged') return undefined
   if (/INT/i.test(type ?? '')) return TEMPLATES.integer
   return /CHAR|CLOB|TEXT/i.test(type ?? '') ? TEMPLATES.text : undefined
 }
@@ -45,7 +45,7 @@ function runSql(run: Member[]): string {
   const json = run.map(({ template }) => template.json)
   const values = run.map(({ name, template }) => template.argument(name))
   const checks = run
-    .filter(({ carriage }) => carriage !== 'bare')
+    .filter(({ encoding }) => encoding !== 'bare')
     .map(({ name, template }) => template.fits(name))
   return `CASE WHEN ${checks.join(' AND ') || 1} THEN format('${json}',${values}) END`
 }
@@ -53,24 +53,24 @@ function runSql(run: Member[]): string {
 export class TemplatedRows {
   readonly sql: string
   /** For each cell of a row, how it is carried. Undefined for a run. */
-  readonly #cells: (Carriage | undefined)[]
+  readonly #cells: (CellEncoding | undefined)[]
 
-  constructor(query: string, columns: EngineColumn[], carriages: Carriage[]) {
+  constructor(query: string, columns: EngineColumn[], encodings: CellEncoding[]) {
     const parts: (Member[] | Omit<Member, 'template'>)[] = []
-    for (const [index, carriage] of carriages.entries()) {
+    for (const [index, encoding] of encodings.entries()) {
       const name = `c${index}`
-      const template = templateFor(columns[index] as EngineColumn, carriage)
+      const template = templateFor(columns[index] as EngineColumn, encoding)
       const last = parts.at(-1)
-      if (!template) parts.push({ name, carriage })
+      if (!template) parts.push({ name, encoding })
       else if (Array.isArray(last) && last.length < LONGEST_RUN)
-        last.push({ name, carriage, template })
-      else parts.push([{ name, carriage, template }])
+        last.push({ name, encoding, template })
+      else parts.push([{ name, encoding, template }])
     }
     const selected = parts.map((part) =>
-      Array.isArray(part) ? runSql(part) : carried(part.name, part.carriage),
+      Array.isArray(part) ? runSql(part) : encodeColumn(part.name, part.encoding),
     )
-    this.sql = selectFrom(query, carriages.length, selected)
-    this.#cells = parts.map((part) => (Array.isArray(part) ? undefined : part.carriage))
+    this.sql = selectFrom(query, encodings.length, selected)
+    this.#cells = parts.map((part) => (Array.isArray(part) ? undefined : part.encoding))
   }
 
   get cellsPerRow(): number {
@@ -83,10 +83,10 @@ export class TemplatedRows {
     for (const row of rows) {
       for (let index = 0; index < row.length; index++) {
         const cell = row[index] as Cell
-        const carriage = this.#cells[index]
-        if (!carriage && cell === null) throw new Misfit()
+        const encoding = this.#cells[index]
+        if (!encoding && cell === null) throw new TypeMismatch()
         json += index > 0 ? ',' : json ? '],[' : '['
-        json += carriage ? valueJson(cell, carriage) : cell
+        json += encoding ? valueJson(cell, encoding) : cell
       }
     }
     if (!json) return json

@@ -7,7 +7,7 @@ import { StatementError } from './failure.ts'
  * The addon cuts text at its first NUL, and aborts the process on text that is not UTF-8. So a query
  * is wrapped in one that hands text over in another form, chosen for each column.
  */
-export type Carriage =
+export type CellEncoding =
   /** As it is: the column holds no text that a user wrote. */
   | 'bare'
   /** Text as a JSON string. Fast, but still aborts on bad UTF-8, and misses values marked as JSON. */
@@ -21,7 +21,7 @@ const TEXT_TAG = 't'.charCodeAt(0)
 const UTF8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true })
 const RESULT = `"${crypto.randomUUID()}"`
 
-const CARRIERS: Record<Carriage, (column: string) => string> = {
+const ENCODERS: Record<CellEncoding, (column: string) => string> = {
   bare: (column) => column,
   quoted: (column) => `iif(typeof(${column})='text',json_quote(${column}),${column})`,
   tagged: (column) =>
@@ -30,8 +30,8 @@ const CARRIERS: Record<Carriage, (column: string) => string> = {
      ELSE CAST(iif(typeof(${column})='text','t','b')||${column} AS BLOB) END`,
 }
 
-export function carried(column: string, carriage: Carriage): string {
-  return CARRIERS[carriage](column)
+export function encodeColumn(column: string, encoding: CellEncoding): string {
+  return ENCODERS[encoding](column)
 }
 
 /**
@@ -46,11 +46,11 @@ export function selectFrom(query: string, width: number, expressions: string[]):
     SELECT ${selected} FROM (SELECT * FROM ${RESULT} LIMIT -1 OFFSET 0)`
 }
 
-export function wrapQuery(query: string, carriages: Carriage[]): string {
+export function wrapQuery(query: string, encodings: CellEncoding[]): string {
   return selectFrom(
     query,
-    carriages.length,
-    carriages.map((carriage, index) => carried(`c${index}`, carriage)),
+    encodings.length,
+    encodings.map((encoding, index) => encodeColumn(`c${index}`, encoding)),
   )
 }
 
@@ -58,34 +58,34 @@ export function wrapQuery(query: string, carriages: Carriage[]): string {
  * As `wrapQuery`, for a compound select with a COLLATE. In a common table expression, SQLite would
  * let the collation of its ORDER BY decide which rows are equal. `names` are its columns as a subquery.
  */
-export function wrapSubquery(query: string, names: string[], carriages: Carriage[]): string {
-  const selected = carriages.map(
-    (carriage, at) => `${carried(quoteName(names[at] ?? ''), carriage)} c`,
+export function wrapSubquery(query: string, names: string[], encodings: CellEncoding[]): string {
+  const selected = encodings.map(
+    (encoding, at) => `${encodeColumn(quoteName(names[at] ?? ''), encoding)} c`,
   )
   return `SELECT ${selected} FROM (SELECT * FROM (${query}) LIMIT -1 OFFSET 0)`
 }
 
 /** One row as Hrana's JSON. */
-export function rowJson(row: Row, carriages: Carriage[]): string {
+export function rowJson(row: Row, encodings: CellEncoding[]): string {
   let json = '['
   for (let index = 0; index < row.length; index++) {
     if (index > 0) json += ','
-    json += valueJson(row[index] as Cell, carriages[index] as Carriage)
+    json += valueJson(row[index] as Cell, encodings[index] as CellEncoding)
   }
   return `${json}]`
 }
 
-export function valueJson(cell: Cell, carriage: Carriage): string {
+export function valueJson(cell: Cell, encoding: CellEncoding): string {
   switch (typeof cell) {
     case 'bigint':
       return `{"type":"integer","value":"${cell}"}`
     case 'string':
-      return `{"type":"text","value":${carriage === 'quoted' ? cell : JSON.stringify(cell)}}`
+      return `{"type":"text","value":${encoding === 'quoted' ? cell : JSON.stringify(cell)}}`
     case 'number':
       return `{"type":"float","value":${floatJson(cell)}}`
   }
   if (cell === null) return '{"type":"null"}'
-  if (carriage !== 'tagged') return blobJson(cell)
+  if (encoding !== 'tagged') return blobJson(cell)
   if (cell.length === 0) {
     throw new StatementError('SQLITE_TOOBIG', 'SQLite error: string or blob too big')
   }

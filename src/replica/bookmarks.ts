@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import { SYNC_WAIT_MS } from './coverage.ts'
 import type { Schedule } from './schedule.ts'
+import type { ReplicaState } from './state.ts'
 import { type Commit, isAfter, logOf } from './store/manifest.ts'
 
 /**
@@ -16,11 +17,12 @@ const LONGEST = 128
 const COMMITS_REMEMBERED = 4096
 
 /** Whether the replica is as far as a caller needs. `likely` cannot be proved without the origin. */
-export type Reach = 'reached' | 'likely' | 'behind'
+export type BookmarkStatus = 'reached' | 'likely' | 'behind'
 
 /** Issues one replica's bookmarks, and checks those that callers bring. */
 export class Bookmarks {
   readonly #database: string
+  readonly #state: ReplicaState
   readonly #schedule: Schedule
   #issuer = ''
   #position: string | undefined
@@ -32,7 +34,8 @@ export class Bookmarks {
   /** For a bookmark that could not be placed, the sync that began after it was first seen. */
   #awaited: LRUCache<string, number> | undefined
 
-  constructor(database: string, schedule: Schedule) {
+  constructor(database: string, state: ReplicaState, schedule: Schedule) {
+    this.#state = state
     this.#database = Bun.hash.crc32(database).toString(36)
     this.#schedule = schedule
     this.reset()
@@ -50,7 +53,7 @@ export class Bookmarks {
 
   /** The origin as it is now. No two are alike, because other nodes remember those they have met. */
   get marker(): string {
-    return `${this.start}.m.${this.#schedule.started + 1}.${(this.#markers++).toString(36)}`
+    return `${this.start}.m.${this.#state.nextSync}.${(this.#markers++).toString(36)}`
   }
 
   /** The replica's history starts again. */
@@ -62,11 +65,11 @@ export class Bookmarks {
     this.#newest = null
   }
 
-  /** Readers may see these commits from now on, up to `anchor`. */
-  arriving(commits: Commit[], anchor: Commit | null): void {
+  /** Readers may see these commits from now on, up to `newestCommit`. */
+  arriving(commits: Commit[], newestCommit: Commit | null): void {
     this.#arriving = [...this.#arriving, ...commits].slice(-COMMITS_REMEMBERED)
-    if (!anchor) return
-    const { generation, frame, digest } = anchor
+    if (!newestCommit) return
+    const { generation, frame, digest } = newestCommit
     this.#position = `${this.start}.p.${generation}.${frame}.${digest}`
   }
 
@@ -89,7 +92,10 @@ export class Bookmarks {
    * Checks a comma-separated list of bookmarks and Hrana's `replication_index`, and syncs once if
    * the replica cannot be shown to be there.
    */
-  reach(list: string | undefined, index: number | undefined): Reach | Promise<Reach> {
+  reach(
+    list: string | undefined,
+    index: number | undefined,
+  ): BookmarkStatus | Promise<BookmarkStatus> {
     const open = this.#unreached(list, index)
     if (open.length === 0) return 'reached'
     this.#awaited ??= new LRUCache({ max: 1024 })
@@ -122,11 +128,11 @@ export class Bookmarks {
   }
 
   #isReached(bookmark: string): boolean {
-    if ((this.#awaited?.get(bookmark) ?? Number.NaN) <= this.#schedule.succeeded) return true
+    if (this.#state.hasSynced(this.#awaited?.get(bookmark) ?? Number.POSITIVE_INFINITY)) return true
     if (bookmark.startsWith('#')) return this.#holdsFrame(Number(bookmark.slice(1)))
     const [, database, issuer, , , digest, sync] = BOOKMARK.exec(bookmark) ?? []
     if (database !== this.#database) return bookmark === ''
-    if (sync) return issuer === this.#issuer && Number(sync) <= this.#schedule.succeeded
+    if (sync) return issuer === this.#issuer && this.#state.hasSynced(Number(sync))
     return !digest || issuer === this.#issuer || this.#held.has(digest)
   }
 

@@ -7,6 +7,7 @@ import type { SchemaObject } from '../sql/schema-reach.ts'
 import { Bookmarks } from './bookmarks.ts'
 import { Coverage, SYNC_WAIT_MS } from './coverage.ts'
 import { Schedule } from './schedule.ts'
+import { ReplicaState } from './state.ts'
 import { Store } from './store/store.ts'
 import { DatabaseMissing, type Upstream } from './sync/follower.ts'
 import { SyncerError } from './sync/syncers.ts'
@@ -31,9 +32,6 @@ export interface OriginEngine {
   synced(runBefore: string | null, run: string | null): Promise<void> | undefined
 }
 
-/** Why reads are not local. */
-export type Obstacle = 'no-replica' | 'checking' | 'uncovered-write' | 'too-stale' | 'not-synced'
-
 export interface Facts {
   protocol: 1 | 2 | null
   generation: number | undefined
@@ -46,78 +44,56 @@ export interface Facts {
 }
 
 const PROGRESS_EVERY_MS = 2000
-const FAILED_INTERVALS = 3
 /** A query can report damage that is not there, as a full-text index out of step with its table does. */
 const CHECK_EVERY_MS = 60_000
 
-let states = 0
-const newState = (): number => ++states
-
 /** One database's local copy: keeps it fresh, and knows when it may be read. */
 export class Replica {
+  readonly state: ReplicaState
   readonly schedule: Schedule
   readonly coverage: Coverage
   readonly bookmarks: Bookmarks
   onSynced: (succeeded: boolean, ms: number) => void = () => {}
-  lastError: string | undefined
-  /** The origin says that there is no such database. */
-  isMissing = false
   readonly #options: ReplicaOptions
-  readonly #origin: Upstream
   readonly #workers: Workers
   readonly #log: Log
   readonly #store: Store
   readonly #synchronizer: Synchronizer
-  #usable: boolean
-  #closed = false
   /** sqld's name for its run, as of the last good sync. */
   #runId: string | null
-  /** Names the files' present content. 0 from when frames are on their way until the sync ends. */
-  #state = newState()
   #checking: Promise<void> | undefined
   #checkedAt = Number.NEGATIVE_INFINITY
-  /** The last sync failed although the origin answered, so the replica may be missing changes. */
-  #behind = false
 
   /** Throws a `UsageError` if the path holds something that is not a replica. */
   constructor(options: ReplicaOptions, origin: Upstream, workers: Workers, log: Log) {
     this.#options = options
-    this.#origin = origin
     this.#workers = workers
     this.#log = log
     const store = new Store(options.path, origin.url, options.encryptionKey)
     this.#store = store
-    this.#usable = store.manifest.complete
     this.#runId = store.manifest.runId
-    this.schedule = new Schedule((serial) => this.#sync(serial), options.syncIntervalMs)
-    this.bookmarks = new Bookmarks(options.name, this.schedule)
-    const ledger = {
-      state: () => ({ usable: this.#usable, reportsFrames: store.manifest.protocol === 1 }),
-      record: (owed: boolean) => this.#recordDebt(owed),
-    }
-    this.coverage = new Coverage(this.schedule, ledger, options.writeAck, store.manifest.owed)
+    const saveUncovered = (isUncovered: boolean): void => this.#saveUncovered(isUncovered)
+    const state = new ReplicaState({ ...options, origin, initial: store.manifest, saveUncovered })
+    this.state = state
+    this.schedule = new Schedule(state, (serial) => this.#sync(serial), options.syncIntervalMs)
+    this.bookmarks = new Bookmarks(options.name, state, this.schedule)
+    this.coverage = new Coverage(state, this.schedule, options.writeAck)
     this.#synchronizer = new Synchronizer(store, origin, options.encryptionKey, {
       workers,
       log,
       events: {
         frames: (commits) => {
-          this.#state = 0
-          this.bookmarks.arriving(commits, store.manifest.anchor)
+          state.contentChanging()
+          this.bookmarks.arriving(commits, store.manifest.newestCommit)
         },
-        condemned: () => {
-          this.#usable = false
-          this.#state = 0
+        invalidated: () => {
+          state.invalidate()
           this.bookmarks.reset()
         },
       },
     })
-    this.#takeOver()
+    this.#adoptFiles()
     this.schedule.request()
-  }
-
-  /** Seconds since the last good sync began, if there was one. */
-  get age(): number | undefined {
-    return this.#usable ? Math.max(Date.now() - this.#store.manifest.syncedAt, 0) / 1000 : undefined
   }
 
   /** 1 for sqld and 2 for Turso Cloud, once a sync has found out. */
@@ -127,37 +103,19 @@ export class Replica {
 
   get facts(): Facts {
     const { manifest, files } = this.#store
-    const { protocol, anchor } = manifest
+    const { protocol, newestCommit } = manifest
     return {
       protocol,
-      generation: anchor?.generation,
+      generation: newestCommit?.generation,
       position:
-        anchor && (protocol === 2 ? `${anchor.generation}/${anchor.frame}` : String(anchor.frame)),
+        newestCommit &&
+        (protocol === 2
+          ? `${newestCommit.generation}/${newestCommit.frame}`
+          : String(newestCommit.frame)),
       syncing: this.#synchronizer.progress ?? null,
       bytes: files.size(''),
       walBytes: files.size('-wal'),
     }
-  }
-
-  /** With `not-synced` the replica may still be read if the origin does not answer. */
-  get obstacle(): Obstacle | undefined {
-    if (!this.#usable) return 'no-replica'
-    if (this.#checking) return 'checking'
-    const { maxStalenessMs, syncIntervalMs } = this.#options
-    const ageMs = Date.now() - this.#store.manifest.syncedAt
-    if (maxStalenessMs !== undefined && ageMs > maxStalenessMs) return 'too-stale'
-    if (this.coverage.isOwing) return 'uncovered-write'
-    const { succeeded, failures } = this.schedule
-    const failing = failures > 0 && (this.#behind || ageMs > FAILED_INTERVALS * syncIntervalMs)
-    return (succeeded === 0 || failing) && this.#origin.isUp ? 'not-synced' : undefined
-  }
-
-  /** Whether reads are local, but for the moments in which a write is being covered. */
-  get isReady(): boolean {
-    const { obstacle, schedule } = this
-    return (
-      !obstacle || (obstacle === 'uncovered-write' && schedule.succeeded > 0 && !schedule.failures)
-    )
   }
 
   /** The answer may be shared with other callers, and must not be changed. */
@@ -168,22 +126,22 @@ export class Replica {
     const differing = this.#options.engine.differing()
     if (differing !== file.differing) {
       file.differing = differing
-      this.#state &&= newState()
+      this.state.forgetResults()
     }
-    const state = this.#state
-    const key = state + text
-    const cached = state !== 0 && results.get(key)
+    const version = this.state.contentVersion
+    const key = version + text
+    const cached = version !== 0 && results.get(key)
     if (cached) return cached
-    let answer = await readers.run(file, task, abandoned, text, state)
-    if (answer.unchecked && state !== this.#state)
+    let answer = await readers.run(file, task, abandoned, text, version)
+    if (answer.withoutSnapshot && version !== this.state.contentVersion)
       answer = await readers.run(file, task, abandoned, text)
-    if (file !== this.#synchronizer.file || !this.#usable) {
+    if (file !== this.#synchronizer.file || !this.state.hasFiles) {
       answer.rest?.stop()
-      return { doubt: 'no-reader' }
+      return { fallback: 'no-reader' }
     }
-    if (answer.doubt === 'damaged') this.#check()
+    if (answer.fallback === 'damaged') this.#check()
     this.#addIndex(answer)
-    if (state && state === this.#state) results.offer(key, answer)
+    if (version !== 0 && version === this.state.contentVersion) results.offer(key, answer)
     return answer
   }
 
@@ -191,7 +149,7 @@ export class Replica {
   async schema(
     known: string | undefined,
   ): Promise<{ version: string; objects?: SchemaObject[] } | undefined> {
-    if (!this.#usable || this.#checking) return undefined
+    if (!this.state.hasFiles || this.state.isChecking) return undefined
     const { results } = await this.#workers.readers.run(this.#synchronizer.file, {
       kind: 'schema',
       known,
@@ -206,7 +164,7 @@ export class Replica {
   }
 
   rebuild(reason: string): number {
-    this.#synchronizer.condemn(reason)
+    this.#synchronizer.invalidate(reason)
     return this.schedule.request()
   }
 
@@ -216,12 +174,11 @@ export class Replica {
     this.#synchronizer.abort()
     await ended
     try {
-      if (this.#usable && !this.#checking) this.#store.close(shutdown)
+      if (this.state.hasFiles && !this.state.isChecking) this.#store.close(shutdown)
     } catch (error) {
       this.#log.warn({ cause: messageOf(error) }, 'The replica could not be flushed')
     }
-    this.#usable = false
-    this.#closed = true
+    this.state.close()
   }
 
   /** Has the children let go of its files, which are about to be `deleted` or stay as they are. */
@@ -229,18 +186,20 @@ export class Replica {
     this.#synchronizer.release(deleted)
   }
 
-  #takeOver(): void {
-    const { finding, manifest } = this.#store
-    if (finding.state === 'discarded') {
-      this.#log.warn({ reason: finding.reason }, 'Rebuilding the replica')
+  /** Acts on the condition in which the files were found. */
+  #adoptFiles(): void {
+    const { condition, manifest } = this.#store
+    if (condition.state === 'discarded') {
+      this.#log.warn({ reason: condition.reason }, 'Rebuilding the replica')
     }
-    if (finding.state === 'interrupted' || finding.state === 'unflushed') this.#check()
-    if (!manifest.anchor) return
-    this.bookmarks.arriving([manifest.anchor], manifest.anchor)
-    if (manifest.level) this.bookmarks.applied(undefined)
+    if (condition.state === 'interrupted' || condition.state === 'unflushed') this.#check()
+    if (!manifest.newestCommit) return
+    this.bookmarks.arriving([manifest.newestCommit], manifest.newestCommit)
+    if (manifest.holdsNewest) this.bookmarks.applied(undefined)
   }
 
   async #sync(serial: number): Promise<void> {
+    const { state } = this
     const began = Date.now()
     const progress = setInterval(() => {
       const receivedBytes = this.#synchronizer.progress
@@ -255,54 +214,53 @@ export class Replica {
       const { runId } = this.#store.manifest
       await this.#options.engine.synced(this.#runId, runId)
       this.#runId = runId
-      if (!this.#usable || this.schedule.failures > 0 || this.schedule.succeeded === 0) {
+      if (!state.hasFiles || state.failures > 0 || !state.hasSynced(1))
         this.#log.info({ ms: Date.now() - began }, 'The replica is in sync')
-      }
-      this.#usable = true
-      this.#behind = this.isMissing = false
-      this.lastError = undefined
       this.bookmarks.applied(frame)
-      this.coverage.synced(serial, frame, Date.now() - began)
+      state.syncSucceeded(serial, began, frame)
+      this.coverage.synced(Date.now() - began)
     } catch (error) {
-      this.isMissing = error instanceof DatabaseMissing
-      this.#behind = error instanceof SyncerError || this.isMissing
       const cause = messageOf(error)
-      this.#log[cause === this.lastError ? 'debug' : 'warn']({ cause }, 'A sync failed')
-      this.lastError = cause
+      this.#log[cause === state.lastError ? 'debug' : 'warn']({ cause }, 'A sync failed')
+      const isMissing = error instanceof DatabaseMissing
+      state.syncFailed({ error, isMissing, isBehind: isMissing || error instanceof SyncerError })
       throw error
     } finally {
       clearInterval(progress)
-      this.#state ||= newState()
-      this.onSynced(this.lastError === undefined, Date.now() - began)
+      state.contentSettled()
+      this.onSynced(state.failures === 0, Date.now() - began)
     }
   }
 
+  /** Checks the pages for damage, and rebuilds the replica if there is any. */
   #check(): void {
     if (this.#checking || performance.now() - this.#checkedAt < CHECK_EVERY_MS) return
     const { file } = this.#synchronizer
-    const atStart = this.schedule.started === 0
-    this.#checking = this.#workers.readers.run(file, { kind: 'check' }).then(({ doubt }) => {
+    const atStart = !this.state.hasStarted(1)
+    this.state.setChecking(true)
+    this.#checking = this.#workers.readers.run(file, { kind: 'check' }).then(({ fallback }) => {
       this.#checking = undefined
+      this.state.setChecking(false)
       if (file !== this.#synchronizer.file) return
-      if (doubt) this.rebuild('it is damaged')
+      if (fallback) this.rebuild('it is damaged')
       else if (!atStart) this.#checkedAt = performance.now()
     })
   }
 
-  #recordDebt(owed: boolean): void {
-    if (this.#closed) return
+  #saveUncovered(hasUncoveredWrite: boolean): void {
     try {
-      if (this.#store.manifest.complete) this.#store.update({ owed })
-      else this.#store.manifest.owed = owed
+      if (this.#store.manifest.complete) this.#store.update({ hasUncoveredWrite })
+      else this.#store.manifest.hasUncoveredWrite = hasUncoveredWrite
     } catch (error) {
       this.#log.warn({ cause: messageOf(error) }, 'The manifest could not be written')
     }
   }
 
+  /** Fills in the `replication_index` of each result, as sqld would. */
   #addIndex(answer: Answer): void {
-    const { protocol, anchor } = this.#store.manifest
-    if (protocol !== 1 || !anchor || !answer.results) return
-    const tail = `"replication_index":"${anchor.frame}"}}`
+    const { protocol, newestCommit } = this.#store.manifest
+    if (protocol !== 1 || !newestCommit || !answer.results) return
+    const tail = `"replication_index":"${newestCommit.frame}"}}`
     answer.results = answer.results.map((result) =>
       typeof result === 'string' && result.endsWith(NO_INDEX, result.length - 1)
         ? result.slice(0, -NO_INDEX.length - 1) + tail

@@ -1,3 +1,5 @@
+import type { ReplicaState } from './state.ts'
+
 const BACKOFF = { firstMs: 100, longestMs: 5000 }
 /** Nobody waits for a retry that is further off than this, and `wake` brings none nearer. */
 const SOON_MS = 250
@@ -5,7 +7,7 @@ const SOON_MS = 250
 /** Sync traffic is metered, so a download that was in vain puts the retry off in proportion. */
 const WASTE = { bytesPerMs: 10_000, longestMs: 300_000 }
 
-export interface Costly {
+export interface WastedDownload {
   readonly wastedBytes: number
 }
 
@@ -14,16 +16,9 @@ interface Waiter {
   settle(succeeded: boolean): void
 }
 
-/**
- * When one replica syncs: on its interval and on request, one at a time, with at most one waiting.
- * Syncs are numbered, so "a sync that starts after now" is a number to wait for.
- */
+/** Decides when one replica syncs: on its interval and on request, one at a time, with at most one waiting. */
 export class Schedule {
-  /** The number of the newest sync that has started. */
-  started = 0
-  succeeded = 0
-  /** Syncs that have failed since the last good one. */
-  failures = 0
+  readonly #state: ReplicaState
   readonly #sync: (serial: number) => Promise<void>
   readonly #intervalMs: number
   readonly #waiters = new Set<Waiter>()
@@ -36,7 +31,9 @@ export class Schedule {
   #hintTimer: Timer | undefined
   #closed = false
 
-  constructor(sync: (serial: number) => Promise<void>, intervalMs: number) {
+  /** `sync` reports its outcome to the state. */
+  constructor(state: ReplicaState, sync: (serial: number) => Promise<void>, intervalMs: number) {
+    this.#state = state
     this.#sync = sync
     this.#intervalMs = intervalMs
   }
@@ -47,9 +44,9 @@ export class Schedule {
 
   /** Asks for a sync that starts after now, and gives its number. */
   request(): number {
-    const serial = this.started + 1
+    const serial = this.#state.nextSync
     this.#wanted = true
-    if (!this.#running && this.failures === 0) this.#startAfterPause()
+    if (!this.#running && this.#state.failures === 0) this.#startAfterPause()
     return serial
   }
 
@@ -78,7 +75,7 @@ export class Schedule {
 
   /** Whether that sync, or a later one, succeeds within the time. False as soon as one fails. */
   wait(serial: number, limitMs: number): Promise<boolean> {
-    if (this.succeeded >= serial) return Promise.resolve(true)
+    if (this.#state.hasSynced(serial)) return Promise.resolve(true)
     const backingOff = !this.#running && this.#retryAt - performance.now() > SOON_MS
     if (backingOff || this.#closed || limitMs <= 0) return Promise.resolve(false)
     return new Promise((resolve) => {
@@ -107,22 +104,23 @@ export class Schedule {
     clearTimeout(this.#timer)
     this.#wanted = false
     this.#retryAt = 0
-    const serial = ++this.started
+    const serial = this.#state.syncStarted()
     const began = performance.now()
     this.#running = this.#sync(serial).then(
       () => this.#ended(serial, true, began),
-      (error: Partial<Costly>) => this.#ended(serial, false, began, error.wastedBytes),
+      (error: Partial<WastedDownload>) => this.#ended(serial, false, began, error.wastedBytes),
     )
   }
 
   #ended(serial: number, succeeded: boolean, began: number, wastedBytes = 0): void {
     this.#running = undefined
-    this.failures = succeeded ? 0 : this.failures + 1
-    if (succeeded) this.succeeded = serial
     for (const waiter of this.#waiters) if (waiter.serial <= serial) waiter.settle(succeeded)
     if (!succeeded) {
-      const backoff = Math.min(BACKOFF.firstMs * 2 ** (this.failures - 1), BACKOFF.longestMs)
-      const penalty = Math.min((wastedBytes * this.failures) / WASTE.bytesPerMs, WASTE.longestMs)
+      const backoff = Math.min(BACKOFF.firstMs * 2 ** (this.#state.failures - 1), BACKOFF.longestMs)
+      const penalty = Math.min(
+        (wastedBytes * this.#state.failures) / WASTE.bytesPerMs,
+        WASTE.longestMs,
+      )
       // Spread out, so that a fleet does not meet a returning origin all at once.
       this.#startIn(Math.max(backoff, penalty) * (0.75 + Math.random() / 4))
     } else if (this.#wanted) {
@@ -141,7 +139,7 @@ export class Schedule {
   #startIn(delayMs: number): void {
     if (this.#closed) return
     clearTimeout(this.#timer)
-    if (this.failures > 0) this.#retryAt = performance.now() + delayMs
+    if (this.#state.failures > 0) this.#retryAt = performance.now() + delayMs
     this.#timer = setTimeout(() => this.#start(), Math.max(delayMs, 1))
   }
 }

@@ -1,6 +1,6 @@
 import { type BlockList, isIP } from 'node:net'
 import type { AccessSettings } from '../config/access.ts'
-import type { RouteContext } from './services.ts'
+import type { RouteContext } from './route-context.ts'
 
 function plain(address: string): string {
   return address.trim().replace(/^::ffff:(?=\d+\.)/i, '')

@@ -6,15 +6,16 @@ import { corsHeaders, preflight } from './cors.ts'
 import { DATABASE_ROUTES } from './database-routes.ts'
 import { exchange, oauthRoute, revoke } from './oauth.ts'
 import { errorReply, jsonReply, type Reply, toResponse } from './responses.ts'
-import type { Env, Parts, RouteContext } from './services.ts'
+import type { Env, RouteContext } from './route-context.ts'
+import type { Services } from './services.ts'
 import { upgrade } from './socket/upgrade.ts'
 
 /** The second is Nearside's way to name a database in the path, and the third sqld's. */
 const PREFIXES = ['', '/db/:database', '/dev/:database']
 const OK = { status: 'ok' }
 
-export function createApp(parts: Parts): Hono<Env> {
-  const { settings, log, databases } = parts
+export function createApp(services: Services): Hono<Env> {
+  const { settings, log, databases } = services
   const app = new Hono<Env>()
   const open = (path: string, answer: () => Reply): void => {
     const own = { 'x-nearside-region': settings.region, 'cache-control': 'no-store' }
@@ -31,20 +32,18 @@ export function createApp(parts: Parts): Hono<Env> {
   )
   open('/health', () => {
     const all = databases.open
-    const healthy = all.length === 0 || all.some(({ isHealthy }) => isHealthy)
+    const healthy = all.length === 0 || all.some(({ replica }) => replica.state.isHealthy)
     return healthy ? jsonReply(OK) : jsonReply({ status: 'unavailable' }, 503)
   })
   open('/ready', () => {
-    const replica = databases.main?.replica
-    return !replica || replica.isReady
-      ? jsonReply(OK)
-      : jsonReply({ status: replica.obstacle }, 503)
+    const state = databases.main?.replica.state
+    return !state || state.isReady ? jsonReply(OK) : jsonReply({ status: state.forwardReason }, 503)
   })
   open('/version', () =>
     jsonReply({ version: VERSION, protocol: 'hrana3', region: settings.region }),
   )
-  app.post('/oauth/token', oauthRoute(parts, '/oauth/token', exchange))
-  app.post('/oauth/revoke', oauthRoute(parts, '/oauth/revoke', revoke))
+  app.post('/oauth/token', oauthRoute(services, '/oauth/token', exchange))
+  app.post('/oauth/revoke', oauthRoute(services, '/oauth/revoke', revoke))
 
   for (const prefix of PREFIXES) {
     for (const name of ['v1', 'v2', 'v3', 'v3-protobuf']) {
@@ -52,9 +51,10 @@ export function createApp(parts: Parts): Hono<Env> {
     }
     const spellings = (path: string): string[] =>
       prefix && path === '/' ? [prefix, `${prefix}/`] : [prefix + path]
-    for (const path of spellings('/')) app.get(path, (c) => upgrade(parts, c, prefix !== ''))
+    for (const path of spellings('/')) app.get(path, (c) => upgrade(services, c, prefix !== ''))
     for (const [method, route, handler] of DATABASE_ROUTES) {
-      for (const path of spellings(route)) app.on(method, path, databaseRoute(parts, path, handler))
+      for (const path of spellings(route))
+        app.on(method, path, databaseRoute(services, path, handler))
     }
   }
 

@@ -1,7 +1,7 @@
-import { type Caller, Level, levelOn, Refusal } from '../access/caller.ts'
+import { AuthError, type Caller, Level, levelOn } from '../access/caller.ts'
 import type { Permission } from '../stream/permission.ts'
 import { networkOf } from './address.ts'
-import type { Parts } from './services.ts'
+import type { Services } from './services.ts'
 
 /** sqld takes either header. A scheme other than Bearer counts as a wrong token. */
 export function bearerToken(headers: Headers): string | undefined {
@@ -10,25 +10,25 @@ export function bearerToken(headers: Headers): string | undefined {
 }
 
 /** The gate's answer, slowed if this address has been guessing. */
-export function admit(
-  { gate, throttle }: Parts,
+export function authenticate(
+  { authenticator, throttle }: Services,
   token: string | undefined,
   address: () => string,
 ): Caller | Promise<Caller> {
   const noteFailure = (error: unknown): never => {
-    if (error instanceof Refusal && error.reason === 'invalid')
+    if (error instanceof AuthError && error.reason === 'invalid')
       throttle.failed(networkOf(address()))
     throw error
   }
   if (throttle.isQuiet || !token) {
-    const caller = gate.admit(token)
+    const caller = authenticator.authenticate(token)
     return caller instanceof Promise ? caller.catch(noteFailure) : caller
   }
   const network = networkOf(address())
   const credential = Bun.SHA256.hash(token, 'base64')
   return throttle
     .turn(network, credential)
-    .then(() => gate.admit(token))
+    .then(() => authenticator.authenticate(token))
     .then((caller) => {
       throttle.succeeded(network, credential)
       return caller
@@ -39,6 +39,6 @@ export function admit(
 export function permissionOn({ rights }: Caller, database: string): Permission {
   const level = levelOn(rights, database)
   if (level === Level.none)
-    throw new Refusal('forbidden', `This token has no right on the database "${database}"`)
+    throw new AuthError('forbidden', `This token has no right on the database "${database}"`)
   return { write: level === Level.write, unconfined: rights.unconfined }
 }

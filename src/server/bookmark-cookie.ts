@@ -1,6 +1,6 @@
 import { createHmac } from 'node:crypto'
 import { generateSignedCookie, getSignedCookie } from 'hono/cookie'
-import type { RouteContext } from './services.ts'
+import type { RouteContext } from './route-context.ts'
 
 export const BOOKMARK_HEADER = 'x-nearside-bookmark'
 const cookieFor = (database: string): string =>

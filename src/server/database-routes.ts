@@ -1,10 +1,10 @@
-import { jsonCodec, protobufCodec } from '../hrana/codec.ts'
+import { jsonCodec, protobufCodec } from '../hrana/codecs.ts'
 import type { CallHandler } from './call.ts'
 import { answerDump } from './dump.ts'
 import { answerCursor, answerPipeline } from './hrana-http.ts'
 import { answerV1 } from './hrana-v1.ts'
 import { answerLegacy } from './legacy.ts'
-import type { RouteContext } from './services.ts'
+import type { RouteContext } from './route-context.ts'
 import { passInfo, passPull, passWrite } from './sync-passthrough.ts'
 
 type Route = [method: 'GET' | 'POST', path: string, handler: CallHandler]

@@ -1,5 +1,5 @@
 import { OriginUnavailable } from '../origin/failures.ts'
-import { Exchange } from '../origin/request.ts'
+import { OriginRequest } from '../origin/request.ts'
 import type { Call } from './call.ts'
 import type { Reply } from './responses.ts'
 import { streamedBody } from './streamed-body.ts'
@@ -10,18 +10,21 @@ const ENDING = /COMMIT;\s*$/
 const ENDING_BYTES = 32
 
 /** The origin's SQL dump. sqld answers 200 and then just stops when a dump fails. */
-export async function answerDump({ request, database, visit, checkToken }: Call): Promise<Reply> {
-  visit.route = 'origin'
-  visit.reason = 'dump'
+export async function answerDump({ request, database, context, checkToken }: Call): Promise<Reply> {
+  context.route = 'origin'
+  context.reason = 'dump'
   const preserve = new URL(request.url).searchParams.get('preserve_row_ids')
   const query = preserve === null ? '' : `?${new URLSearchParams({ preserve_row_ids: preserve })}`
-  const exchange = new Exchange(database.origin, { writes: false, abandoned: visit.abandoned })
-  await exchange.expectOk(await exchange.send(`/dump${query}`, {}))
-  visit.bookmark = database.replica.bookmarks.marker
+  const outgoing = new OriginRequest(database.origin, {
+    writes: false,
+    abandoned: context.abandoned,
+  })
+  await outgoing.expectOk(await outgoing.send(`/dump${query}`, {}))
+  context.bookmark = database.replica.bookmarks.marker
 
   let tail = ''
   const next = async (): Promise<Uint8Array | undefined> => {
-    const chunk = await exchange.next()
+    const chunk = await outgoing.next()
     if (chunk) tail = tail.slice(-ENDING_BYTES) + Buffer.from(chunk.subarray(-ENDING_BYTES))
     else if (!ENDING.test(tail))
       throw new OriginUnavailable('its dump is cut short', 'DUMP_INCOMPLETE', 502)
@@ -35,6 +38,6 @@ export async function answerDump({ request, database, visit, checkToken }: Call)
     size += chunk.length
     held.push(chunk)
   }
-  const source = { next, cancel: () => exchange.cancel() }
+  const source = { next, cancel: () => outgoing.cancel() }
   return { type, body: streamedBody(Buffer.concat(held), source, checkToken) }
 }

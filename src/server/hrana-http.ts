@@ -17,30 +17,30 @@ class HttpStream {
   readonly #scope: string
 
   constructor(call: Call, baton: string | null | undefined) {
-    const { parts, database, caller } = call
+    const { services, database, caller } = call
     this.#call = call
-    this.#scope = `${database.name}\n${call.visit.permission.write}\n${caller.id}`
-    const { state, stored } = parts.batons.open(baton, this.#scope)
+    this.#scope = `${database.name}\n${call.context.permission.write}\n${caller.id}`
+    const { state, stored } = services.batons.open(baton, this.#scope)
     this.stream = new Stream(database, state)
     this.stored = new StoredSql(
-      parts.settings.limits.storedSql,
+      services.settings.limits.storedSql,
       database.replica.protocol === 2,
       stored,
     )
   }
 
   get baton(): string {
-    const carried = { state: this.stream.state, stored: this.stored.entries }
-    return this.#call.parts.batons.seal(carried, this.#scope)
+    const content = { state: this.stream.state, stored: this.stored.entries }
+    return this.#call.services.batons.seal(content, this.#scope)
   }
 }
 
 export async function answerPipeline(call: Call, version: Version, codec: Codec): Promise<Reply> {
   const { baton, requests } = codec.decodePipeline(await call.body())
   const http = new HttpStream(call, baton)
-  const pipeline = new Pipeline(requests, version, http.stored, call.parts.settings.limits)
-  call.visit.index = pipeline.index
-  const results = await http.stream.run(pipeline.planned, pipeline.closes, call.visit)
+  const pipeline = new Pipeline(requests, version, http.stored, call.services.settings.limits)
+  call.context.index = pipeline.index
+  const results = await http.stream.run(pipeline.planned, pipeline.closes, call.context)
   const body = codec.pipeline(pipeline.closes ? null : http.baton, pipeline.merge(results))
   return { type: codec.pipelineType, body }
 }
@@ -48,10 +48,10 @@ export async function answerPipeline(call: Call, version: Version, codec: Codec)
 export async function answerCursor(call: Call, codec: Codec): Promise<Reply> {
   const { baton, batch } = codec.decodeCursor(await call.body())
   const http = new HttpStream(call, baton)
-  const resolver = new Resolver(3, http.stored, call.parts.settings.limits)
+  const resolver = new Resolver(3, http.stored, call.services.settings.limits)
   const steps = resolver.steps(batch)
-  call.visit.index = resolver.index
-  const { first, rest } = await http.stream.cursor(planCursor(steps), call.visit)
+  call.context.index = resolver.index
+  const { first, rest } = await http.stream.cursor(planCursor(steps), call.context)
   const start = codec.cursorStart(http.baton, first)
   if (!rest) return { type: codec.cursorType, body: start }
   const next = async (): Promise<Encoded | undefined> => {

@@ -20,10 +20,10 @@ function statusOf(code: string): number {
 
 /** Runs one request on a stream of its own. */
 export async function runAlone(call: Call, request: DatabaseRequest): Promise<StreamResult> {
-  const { limits } = call.parts.settings
+  const { limits } = call.services.settings
   const { planned, index } = new Pipeline([request], 1, new StoredSql(limits.storedSql), limits)
-  call.visit.index = index
-  const [result] = await new Stream(call.database).run(planned, true, call.visit)
+  call.context.index = index
+  const [result] = await new Stream(call.database).run(planned, true, call.context)
   return result as StreamResult
 }
 

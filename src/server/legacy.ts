@@ -11,7 +11,7 @@ import { JSON_TYPE, type Reply } from './responses.ts'
 /** `POST /`, sqld's API from before Hrana: a list of statements with plain JSON for values. */
 
 /** A number as it was written, which tells 1 from 1.0 and keeps 64 bits. */
-class Written {
+class NumberLiteral {
   readonly source: string
   constructor(source: string) {
     this.source = source
@@ -22,7 +22,7 @@ function toValue(plain: unknown): unknown {
   if (plain === null) return { type: 'null' }
   if (typeof plain === 'string') return { type: 'text', value: plain }
   if (typeof plain === 'boolean') return { type: 'integer', value: plain ? '1' : '0' }
-  if (!(plain instanceof Written)) return { ...(plain as object), type: 'blob' }
+  if (!(plain instanceof NumberLiteral)) return { ...(plain as object), type: 'blob' }
   const { source } = plain
   const fits = /^-?\d{1,19}$/.test(source) && BigInt.asIntN(64, BigInt(source)) === BigInt(source)
   return fits ? { type: 'integer', value: source } : { type: 'float', value: Number(source) }
@@ -36,14 +36,14 @@ const statement = z.preprocess(
 const body = z.object({
   statements: z.array(statement),
   replication_index: z
-    .instanceof(Written)
+    .instanceof(NumberLiteral)
     .transform(({ source }) => Number(source))
     .nullish(),
 })
 
 export async function answerLegacy(call: Call): Promise<Reply> {
   const keepNumbers = (_: string, parsed: unknown, context?: { source?: string }): unknown =>
-    typeof parsed === 'number' ? new Written(context?.source ?? '') : parsed
+    typeof parsed === 'number' ? new NumberLiteral(context?.source ?? '') : parsed
   const { statements, replication_index } = decode(body, parseJson(await call.body(), keepNumbers))
   refuseOpenTransaction(statements.map(({ q }) => q))
 

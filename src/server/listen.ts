@@ -2,7 +2,7 @@ import type { Server } from 'bun'
 import type { Hono } from 'hono'
 import type { Settings } from '../config/settings.ts'
 import { codeOf, messageOf, UsageError } from '../errors.ts'
-import type { Env } from './services.ts'
+import type { Env } from './route-context.ts'
 import { Close, type SocketSession } from './socket/session.ts'
 import { RECHECK_MS } from './streamed-body.ts'
 

@@ -1,16 +1,17 @@
 import { z } from 'zod'
 import { isStatic } from '../access/authenticator.ts'
-import { type Caller, Refusal } from '../access/caller.ts'
+import { AuthError, type Caller } from '../access/caller.ts'
 import { OAuthError } from '../access/delegation.ts'
 import { fingerprint } from '../access/jwt.ts'
 import { statusOf, toHranaError } from '../errors.ts'
 import { clientAddress } from './address.ts'
-import { admit, bearerToken } from './authentication.ts'
+import { authenticate, bearerToken } from './authentication.ts'
 import { readBody } from './body.ts'
 import { corsHeaders } from './cors.ts'
-import { type Handled, record, whoIs } from './record.ts'
+import { type RequestRecord, record, whoIs } from './record.ts'
 import { jsonReply, toResponse } from './responses.ts'
-import type { Parts, RouteContext } from './services.ts'
+import type { RouteContext } from './route-context.ts'
+import type { Services } from './services.ts'
 
 /** Token exchange (RFC 8693) and revocation (RFC 7009). */
 
@@ -20,10 +21,10 @@ const TOKEN_TYPES = [ACCESS_TOKEN, 'urn:ietf:params:oauth:token-type:jwt']
 const LARGEST_FORM = 64 * 1024
 
 type Action = (
-  parts: Parts,
+  services: Services,
   form: URLSearchParams,
   bearer: string | undefined,
-  handled: Handled,
+  entry: RequestRecord,
 ) => Promise<object>
 
 const exchangeForm = z.object({
@@ -36,10 +37,10 @@ const exchangeForm = z.object({
   expires_in: z.coerce.number().int().positive().optional(),
 })
 
-export const exchange: Action = async (parts, form, bearer, handled) => {
-  const parent = await admit(parts, form.get('subject_token') || bearer, handled.address)
-  handled.caller = parent
-  if (parts.settings.access.isOpen)
+export const exchange: Action = async (services, form, bearer, entry) => {
+  const parent = await authenticate(services, form.get('subject_token') || bearer, entry.address)
+  entry.caller = parent
+  if (services.settings.access.isOpen)
     throw new OAuthError('invalid_request', 'This node has no credentials to narrow')
   if (form.get('grant_type') !== EXCHANGE)
     throw new OAuthError('unsupported_grant_type', `grant_type must be ${EXCHANGE}`)
@@ -52,19 +53,19 @@ export const exchange: Action = async (parts, form, bearer, handled) => {
   const actorToken = form.get('actor_token')
   // A name that the caller merely gives must not pass for one that a token has proved.
   const actor = actorToken
-    ? (await admit(parts, actorToken, handled.address)).subject
+    ? (await authenticate(services, actorToken, entry.address)).subject
     : `named:${data.actor}`
   const databases = [...form.getAll('audience'), ...form.getAll('resource')]
   const scopes = form.get('scope')?.split(' ').filter(Boolean) ?? []
-  const { token, id, seconds, scope } = await parts.gate.delegation.issue(parent, {
+  const { token, id, seconds, scope } = await services.authenticator.delegation.issue(parent, {
     actor,
     scopes,
     databases,
     seconds: data.expires_in,
   })
-  parts.audit.record({
+  services.audit.record({
     event: 'exchange',
-    ...whoIs(handled),
+    ...whoIs(entry),
     database: databases.join() || null,
     actor,
     id,
@@ -81,63 +82,70 @@ export const exchange: Action = async (parts, form, bearer, handled) => {
 }
 
 /** Whoever holds a token may revoke it, unless it is a static one. The rest takes `db:admin`. */
-export const revoke: Action = async (parts, form, bearer, handled) => {
-  const { gate, audit } = parts
+export const revoke: Action = async (services, form, bearer, entry) => {
+  const { authenticator, audit } = services
   const token = form.get('token')
-  const caller = await admit(parts, bearer || token || undefined, handled.address)
-  handled.caller = caller
-  const target = token ? await identifyTarget(parts, token, handled) : undefined
+  const caller = await authenticate(services, bearer || token || undefined, entry.address)
+  entry.caller = caller
+  const target = token ? await identifyTarget(services, token, entry) : undefined
   if (token && !target) return { revoked: fingerprint(token), already: true }
   const id = target?.links[0] ?? form.get('id')
   if (!id || id.length > 256)
     throw new OAuthError('invalid_request', 'Give the token to revoke, or its id')
   if ((!target || isStatic(target)) && !caller.rights.admin) {
-    throw new Refusal('forbidden', 'Revoking a static token, or a token by its id, takes db:admin')
+    throw new AuthError(
+      'forbidden',
+      'Revoking a static token, or a token by its id, takes db:admin',
+    )
   }
-  const shared = await gate.revocations.add(id, target?.expiresAt ?? Number.POSITIVE_INFINITY)
-  audit.record({ event: 'revocation', ...whoIs(handled), id, subject: target?.subject })
+  const shared = await authenticator.revocations.add(
+    id,
+    target?.expiresAt ?? Number.POSITIVE_INFINITY,
+  )
+  audit.record({ event: 'revocation', ...whoIs(entry), id, subject: target?.subject })
   return { revoked: id, shared }
 }
 
 /** Undefined for a token that has already ended. */
 async function identifyTarget(
-  parts: Parts,
+  services: Services,
   token: string,
-  { address }: Handled,
+  { address }: RequestRecord,
 ): Promise<Caller | undefined> {
   try {
-    return await admit(parts, token, address)
+    return await authenticate(services, token, address)
   } catch (error) {
-    if (error instanceof Refusal && ['expired', 'revoked'].includes(error.reason)) return undefined
+    if (error instanceof AuthError && ['expired', 'revoked'].includes(error.reason))
+      return undefined
     throw error
   }
 }
 
 export function oauthRoute(
-  parts: Parts,
+  services: Services,
   path: string,
   action: Action,
 ): (c: RouteContext) => Promise<Response> {
   return async (c) => {
     const request = c.req.raw
-    const handled: Handled = {
+    const entry: RequestRecord = {
       path,
       began: performance.now(),
-      address: () => clientAddress(c, parts.settings.access),
+      address: () => clientAddress(c, services.settings.access),
     }
     const headers = { ...corsHeaders(request), 'cache-control': 'no-store' }
     try {
       const form = parseForm(Buffer.from(await readBody(request, LARGEST_FORM)).toString())
       return toResponse(
-        jsonReply(await action(parts, form, bearerToken(request.headers), handled)),
+        jsonReply(await action(services, form, bearerToken(request.headers), entry)),
         headers,
       )
     } catch (error) {
-      handled.error = error
+      entry.error = error
       const { message, code } = toHranaError(error)
       const isOwn = error instanceof OAuthError
-      if (isOwn && handled.caller)
-        parts.audit.record({ event: 'refusal', ...whoIs(handled), code, path })
+      if (isOwn && entry.caller)
+        services.audit.record({ event: 'refusal', ...whoIs(entry), code, path })
       const body = {
         error: isOwn ? code : 'invalid_request',
         error_description: message,
@@ -146,7 +154,7 @@ export function oauthRoute(
       }
       return toResponse(jsonReply(body, statusOf(error)), headers)
     } finally {
-      record(parts, handled)
+      record(services, entry)
     }
   }
 }

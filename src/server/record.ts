@@ -1,17 +1,17 @@
-import { type Caller, Refusal } from '../access/caller.ts'
+import { AuthError, type Caller } from '../access/caller.ts'
 import { NearsideError, statusOf, toHranaError } from '../errors.ts'
 import type { AuditEntry } from '../observe/audit.ts'
-import type { Visit } from '../stream/context.ts'
-import type { Parts } from './services.ts'
+import type { RequestContext } from '../stream/context.ts'
+import type { Services } from './services.ts'
 
 /** As much as is known of one request when it ends. */
-export interface Handled {
+export interface RequestRecord {
   path: string
   began: number
   address(): string
   caller?: Caller
   database?: string
-  visit?: Visit
+  context?: RequestContext
   error?: unknown
 }
 
@@ -19,7 +19,7 @@ export function whoIs({
   caller,
   database,
   address,
-}: Pick<Handled, 'caller' | 'database' | 'address'>): Pick<
+}: Pick<RequestRecord, 'caller' | 'database' | 'address'>): Pick<
   AuditEntry,
   'caller' | 'chain' | 'database' | 'address'
 > {
@@ -33,26 +33,29 @@ export function whoIs({
 
 /** Enters a request in the metrics, the request log and, if it wrote or was refused, in the audit log. */
 export function record(
-  { settings, log, audit, metrics, traffic, statements }: Parts,
-  handled: Handled,
+  { settings, log, audit, metrics, traffic, statements }: Services,
+  entry: RequestRecord,
   answered = 200,
 ): void {
-  const { path, visit, error, database } = handled
+  const { path, context, error, database } = entry
   const status = error === undefined ? answered : statusOf(error)
   if (error !== undefined && !(error instanceof NearsideError))
     log.error({ err: error }, 'A request failed unexpectedly')
-  if (error instanceof Refusal) {
+  if (error instanceof AuthError) {
     // One that was not even looked at says nothing, and there may be very many.
     if (error.reason !== 'throttled')
-      audit.record({ event: 'refusal', ...whoIs(handled), code: error.code, path })
-  } else if (visit?.writes) {
+      audit.record({ event: 'refusal', ...whoIs(entry), code: error.code, path })
+  } else if (context?.writes) {
     const outcome = error === undefined ? 'answered' : toHranaError(error).code
-    audit.record({ event: 'write', ...whoIs(handled), statements: visit.writes, outcome })
+    audit.record({ event: 'write', ...whoIs(entry), statements: context.writes, outcome })
   }
-  const ms = Math.round((performance.now() - handled.began) * 100) / 100
-  metrics.noteRequest(visit?.route ?? 'none', status, ms)
-  if (visit) traffic.note(visit.route === 'local', ms)
-  if (visit) statements.note(visit, ms)
+  const ms = Math.round((performance.now() - entry.began) * 100) / 100
+  metrics.noteRequest(context?.route ?? 'none', status, ms)
+  if (context) traffic.note(context.route === 'local', ms)
+  if (context) statements.note(context, ms)
   if (!settings.quiet)
-    log.info({ path, database, status, route: visit?.route, reason: visit?.reason, ms }, 'request')
+    log.info(
+      { path, database, status, route: context?.route, reason: context?.reason, ms },
+      'request',
+    )
 }

@@ -1,16 +1,21 @@
-import { type Caller, Refusal } from '../access/caller.ts'
+import { AuthError, type Caller } from '../access/caller.ts'
 import { DATABASE_NAME, NAME_RULE } from '../config/databases.ts'
 import { NearsideError } from '../errors.ts'
-import type { Parts, RouteContext } from './services.ts'
+import type { RouteContext } from './route-context.ts'
+import type { Services } from './services.ts'
 
 /** A database that a request names. An embedded replica always sends one, meant or not. */
-export interface Named {
+export interface RequestedDatabase {
   name: string | undefined
   incidental: boolean
 }
 
 /** By its path, else its host, else sqld's headers. A node with one database goes by the path alone. */
-export function namedBy(c: RouteContext, inPath: boolean, { databases, settings }: Parts): Named {
+export function requestedDatabase(
+  c: RouteContext,
+  inPath: boolean,
+  { databases, settings }: Services,
+): RequestedDatabase {
   if (inPath) return { name: c.req.param('database'), incidental: false }
   if (!databases.areMany) return { name: undefined, incidental: false }
   const { headers } = c.req.raw
@@ -35,9 +40,9 @@ export function namedBy(c: RouteContext, inPath: boolean, { databases, settings 
 
 /** The name of the request's database, checked before it can touch a path or a URL. */
 export function chooseDatabase(
-  { name, incidental }: Named,
+  { name, incidental }: RequestedDatabase,
   caller: Caller,
-  { databases, settings }: Parts,
+  { databases, settings }: Services,
 ): string {
   const meant =
     incidental && (caller.owns !== undefined || !databases.knows(name ?? '')) ? undefined : name
@@ -45,7 +50,7 @@ export function chooseDatabase(
   if (chosen === undefined) {
     const claim = settings.access.ownership?.claim
     if (claim && caller.rights.all === 0)
-      throw new Refusal('forbidden', `This token has no "${claim}" claim to name its database`)
+      throw new AuthError('forbidden', `This token has no "${claim}" claim to name its database`)
     throw new NearsideError(
       'DATABASE_NOT_NAMED',
       400,

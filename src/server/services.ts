@@ -1,6 +1,4 @@
-import type { Server } from 'bun'
-import type { Context } from 'hono'
-import type { Gate } from '../access/authenticator.ts'
+import type { Authenticator } from '../access/authenticator.ts'
 import type { Throttle } from '../access/throttle.ts'
 import type { Settings } from '../config/settings.ts'
 import type { Databases } from '../database/databases.ts'
@@ -10,14 +8,13 @@ import type { Metrics } from '../observe/metrics.ts'
 import type { Traffic } from '../observe/traffic.ts'
 import type { Batons } from '../stream/baton.ts'
 import type { BookmarkCookies } from './bookmark-cookie.ts'
-import type { SocketSession } from './socket/session.ts'
 import type { StatementStats } from './statement-stats.ts'
 
 /** What the routes work with. */
-export interface Parts {
+export interface Services {
   settings: Settings
   log: Log
-  gate: Gate
+  authenticator: Authenticator
   batons: Batons
   cookies: BookmarkCookies
   databases: Databases
@@ -27,6 +24,3 @@ export interface Parts {
   traffic: Traffic
   statements: StatementStats
 }
-
-export type Env = { Bindings: Server<SocketSession> }
-export type RouteContext = Context<Env>

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
-import { Sightings } from '../admission-filter.ts'
+import { AdmissionFilter } from '../admission-filter.ts'
 import { shapeOf } from '../sql/shape.ts'
-import type { Visit } from '../stream/context.ts'
+import type { RequestContext } from '../stream/context.ts'
 import { textsOf } from '../stream/plan.ts'
 
 const SHAPES_KEPT = 500
@@ -20,10 +20,10 @@ export interface StatementStat {
 /** Requests by the shape of their first statement that is not a BEGIN. */
 export class StatementStats {
   readonly #shapes = new LRUCache<string, string>({ max: SHAPES_KEPT })
-  readonly #sightings = new Sightings(2)
+  readonly #admission = new AdmissionFilter(2)
   readonly #stats = new LRUCache<string, StatementStat>({ max: SHAPES_KEPT })
 
-  note({ planned, reason }: Visit, ms: number): void {
+  note({ planned, reason }: RequestContext, ms: number): void {
     const sql = planned
       ?.flatMap(({ request }) => textsOf(request))
       .find((text) => !/^(begin|pragma foreign_keys)/i.test(text))
@@ -31,7 +31,7 @@ export class StatementStats {
     let shape = this.#shapes.get(sql)
     if (shape === undefined) {
       shape = shapeOf(sql.slice(0, LONGEST))
-      if (sql.length <= LONGEST && this.#sightings.admits(sql)) this.#shapes.set(sql, shape)
+      if (sql.length <= LONGEST && this.#admission.admits(sql)) this.#shapes.set(sql, shape)
     }
     let stat = this.#stats.get(shape)
     if (!stat) {

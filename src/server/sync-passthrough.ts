@@ -2,9 +2,10 @@ import { forbidOutside } from '../database/reach-guard.ts'
 import { undecodable } from '../hrana/decode.ts'
 import { OriginUnavailable, statusFailure } from '../origin/failures.ts'
 import { isGatewayFailure } from '../origin/origin.ts'
-import { Exchange } from '../origin/request.ts'
+import { OriginRequest } from '../origin/request.ts'
 import { namespaceHeader, passedHeaders } from '../replica/sync/log-follower.ts'
-import { Trip } from '../stream/forwarder.ts'
+import { sqlInProxyCall } from '../replica/sync/sqld-messages.ts'
+import { Forwarder } from '../stream/forwarder.ts'
 import { forbidWrite } from '../stream/permission.ts'
 import { effectsOf } from '../stream/plan.ts'
 import type { Call } from './call.ts'
@@ -16,12 +17,12 @@ import { streamedBody, whileAdmitted } from './streamed-body.ts'
 async function send(
   call: Call,
   path: string,
-  exchange: Exchange,
+  outgoing: OriginRequest,
   writes: boolean,
 ): Promise<Omit<Reply, 'body'>> {
-  const { request, database, visit } = call
-  visit.route = 'origin'
-  visit.reason = 'sync'
+  const { request, database, context } = call
+  context.route = 'origin'
+  context.reason = 'sync'
   const headers = passedHeaders(request.headers)
   // The caller's own namespace is never passed on: it would reach another database.
   if (!path.startsWith('/sync/') && request.method === 'POST') {
@@ -30,7 +31,7 @@ async function send(
   if (headers['content-type']?.includes('-text'))
     throw undecodable('gRPC in base64 is not passed on')
   const body = request.method === 'POST' ? await call.body() : undefined
-  const response = await exchange.send(
+  const response = await outgoing.send(
     path,
     { method: body ? 'POST' : 'GET', headers, body },
     undefined,
@@ -38,7 +39,7 @@ async function send(
   )
   const { status } = response
   if (status === 401 || isGatewayFailure(status)) {
-    exchange.cancel()
+    outgoing.cancel()
     throw statusFailure(status, '', { writes })
   }
   const { 'content-type': type = 'application/octet-stream', ...rest } = passedHeaders(
@@ -48,16 +49,16 @@ async function send(
 }
 
 export async function passPull(call: Call, path: string): Promise<Reply> {
-  const exchange = new Exchange(call.database.origin, {
+  const outgoing = new OriginRequest(call.database.origin, {
     writes: false,
-    abandoned: call.visit.abandoned,
+    abandoned: call.context.abandoned,
   })
   try {
-    const head = await whileAdmitted(send(call, path, exchange, false), call.checkToken)
-    const first = await whileAdmitted(exchange.next(), call.checkToken)
-    return { ...head, body: first ? streamedBody(first, exchange, call.checkToken) : null }
+    const head = await whileAdmitted(send(call, path, outgoing, false), call.checkToken)
+    const first = await whileAdmitted(outgoing.next(), call.checkToken)
+    return { ...head, body: first ? streamedBody(first, outgoing, call.checkToken) : null }
   } catch (error) {
-    exchange.cancel()
+    outgoing.cancel()
     throw error
   }
 }
@@ -73,27 +74,10 @@ export async function passInfo(call: Call): Promise<Reply> {
   }
 }
 
-/** The SQL in the one gRPC message: each `pgm.steps[].query.stmt` of an Execute, or a Describe's `stmt`. */
-async function sqlIn(body: Uint8Array, path: string): Promise<string[]> {
-  const { Reader } = (await import('protobufjs/light')).default
-  const fields = (message: Uint8Array, number: number): Uint8Array[] => {
-    const found: Uint8Array[] = []
-    for (const reader = Reader.create(message); reader.pos < reader.len; ) {
-      const tag = reader.uint32()
-      if (tag === number * 8 + 2) found.push(reader.bytes())
-      else reader.skipType(tag & 7)
-    }
-    return found
-  }
+/** The SQL that a call of sqld's `proxy` service carries. A Disconnect has none. */
+function sqlIn(body: Uint8Array, path: string): string[] {
   try {
-    // A compressed message, or a second one, could not be looked at.
-    if (body[0] !== 0 || Buffer.from(body).readUInt32BE(1) !== body.length - 5)
-      throw new Error('not one plain message')
-    const texts = (path.endsWith('/Execute') ? [2, 1, 2, 1] : [2]).reduce(
-      (messages, number) => messages.flatMap((each) => fields(each, number)),
-      [body.subarray(5)],
-    )
-    return texts.map((text) => Buffer.from(text).toString())
+    return sqlInProxyCall(path.endsWith('/Execute') ? 'Execute' : 'Describe', body).filter(Boolean)
   } catch {
     throw undecodable('it is not a gRPC message')
   }
@@ -101,21 +85,21 @@ async function sqlIn(body: Uint8Array, path: string): Promise<string[]> {
 
 /** Frames or statements that the node cannot look into. They count as a committed write. */
 export async function passWrite(call: Call, path: string): Promise<Reply> {
-  const { database, visit, parts } = call
-  if (!visit.permission.write) throw forbidWrite()
-  const { unconfined } = visit.permission
+  const { database, context, services } = call
+  if (!context.permission.write) throw forbidWrite()
+  const { unconfined } = context.permission
   // Raw pages can put anything in the schema.
   if (!unconfined && path.startsWith('/sync/')) throw forbidOutside('Pushing frames')
   const body = await call.body()
-  if (!unconfined) await database.checkReach(await sqlIn(body, path), true)
+  if (!unconfined) await database.checkReach(sqlIn(body, path), true)
   const effects = { ...effectsOf([]), writes: true, verbs: { replicated: 1 } }
-  const trip = new Trip(database, {}, effects, visit)
-  const reply = await trip.send(async () => {
-    const exchange = new Exchange(database.origin, trip.intent)
-    const head = await send({ ...call, body: async () => body }, path, exchange, true)
-    return { ...head, body: await exchange.bytes(parts.settings.limits.responseBytes) }
+  const forwarder = new Forwarder(database, {}, effects, context)
+  const reply = await forwarder.send(async () => {
+    const outgoing = new OriginRequest(database.origin, forwarder.options)
+    const head = await send({ ...call, body: async () => body }, path, outgoing, true)
+    return { ...head, body: await outgoing.bytes(services.settings.limits.responseBytes) }
   })
-  await trip.settle({
+  await forwarder.settle({
     stream: undefined,
     autocommit: true,
     foreignKeys: undefined,

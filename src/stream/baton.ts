@@ -4,7 +4,7 @@ import { ProtocolError } from '../errors.ts'
 import type { StreamState } from './state.ts'
 
 /** What another node needs to go on with a stream. */
-export interface Carried {
+export interface BatonContent {
   state: StreamState
   stored: [number, string][]
 }
@@ -27,7 +27,7 @@ export class Batons {
     this.#secret = secret
   }
 
-  seal({ state, stored }: Carried, scope: string): string {
+  seal({ state, stored }: BatonContent, scope: string): string {
     const isEmpty = Object.values(state).every((field) => field === undefined)
     if (isEmpty && stored.length === 0) return emptyBaton(scope)
     const salt = randomBytes(SALT)
@@ -37,7 +37,7 @@ export class Batons {
     return SEALED + Buffer.concat([salt, cipher.getAuthTag(), body]).toString('base64url')
   }
 
-  open(baton: string | null | undefined, scope: string): Carried {
+  open(baton: string | null | undefined, scope: string): BatonContent {
     if (baton == null || baton === emptyBaton(scope)) return { state: {}, stored: [] }
     try {
       const bytes = Buffer.from(baton.slice(SEALED.length), 'base64url')

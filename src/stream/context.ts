@@ -8,7 +8,7 @@ export interface Backend {
   readonly name: string
   readonly origin: Origin
   readonly replica: Replica
-  /** Rejects with a `Refusal` unless the SQL stays inside this database. */
+  /** Rejects with a `AuthError` unless the SQL stays inside this database. */
   checkReach(texts: string[], mayWrite: boolean): Promise<void>
   /** Tells the other nodes that the origin has changed, or may have. */
   announce(): void
@@ -17,7 +17,7 @@ export interface Backend {
 export type Route = 'local' | 'origin' | 'mixed'
 
 /** One request of a caller's: what it asks beyond its SQL, and how it was served. */
-export interface Visit {
+export interface RequestContext {
   readonly permission: Permission
   /** Read at the origin. */
   readonly strong: boolean

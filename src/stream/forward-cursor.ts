@@ -4,9 +4,9 @@ import type { InlineStep } from '../hrana/types.ts'
 import { OriginCursor, type OriginEntry } from '../origin/cursor.ts'
 import { networkFailure } from '../origin/failures.ts'
 import { ownStatement, releaseStream } from '../origin/pipeline.ts'
-import type { Backend, Visit } from './context.ts'
+import type { Backend, RequestContext } from './context.ts'
 import { type Entries, type MoreEntries, withIdleLimit } from './entries.ts'
-import { Trip } from './forwarder.ts'
+import { Forwarder } from './forwarder.ts'
 import { effectsOf, type PlannedCursor, pinsStream } from './plan.ts'
 import type { StreamState } from './state.ts'
 
@@ -18,21 +18,21 @@ export async function forwardCursor(
   backend: Backend,
   state: StreamState,
   planned: PlannedCursor,
-  visit: Visit,
+  context: RequestContext,
 ): Promise<Entries> {
   const { steps } = planned
-  const trip = new Trip(backend, state, effectsOf([planned]), visit)
+  const forwarder = new Forwarder(backend, state, effectsOf([planned]), context)
   const added: InlineStep[] = [
     { condition: { type: 'is_autocommit' }, stmt: ownStatement('SELECT 1') },
     {
       condition: null,
-      stmt: ownStatement(trip.effects.setsForeignKeys ? 'PRAGMA foreign_keys' : 'SELECT NULL'),
+      stmt: ownStatement(forwarder.effects.setsForeignKeys ? 'PRAGMA foreign_keys' : 'SELECT NULL'),
     },
   ]
-  const cursor = await trip.send((stream) =>
-    OriginCursor.open(backend.origin, stream, [...steps, ...added], trip.intent),
+  const cursor = await forwarder.send((stream) =>
+    OriginCursor.open(backend.origin, stream, [...steps, ...added], forwarder.options),
   )
-  const forwarded = new ForwardedCursor(backend, state, trip, cursor, planned)
+  const forwarded = new ForwardedCursor(backend, state, forwarder, cursor, planned)
   let first = ''
   while (!forwarded.ended && first.length < HELD_CHARS) first += await forwarded.take()
   if (forwarded.ended) return { first }
@@ -44,7 +44,7 @@ class ForwardedCursor implements MoreEntries {
   ended = false
   readonly #backend: Backend
   readonly #state: StreamState
-  readonly #trip: Trip
+  readonly #forwarder: Forwarder
   readonly #cursor: OriginCursor
   readonly #planned: PlannedCursor
   /** The index of the first added step. */
@@ -64,24 +64,24 @@ class ForwardedCursor implements MoreEntries {
   constructor(
     backend: Backend,
     state: StreamState,
-    trip: Trip,
+    forwarder: Forwarder,
     cursor: OriginCursor,
     planned: PlannedCursor,
   ) {
     this.#backend = backend
     this.#state = state
-    this.#trip = trip
+    this.#forwarder = forwarder
     this.#cursor = cursor
     this.#planned = planned
     this.#added = planned.steps.length
-    this.#keepsStream = trip.keepsStream
+    this.#keepsStream = forwarder.keepsStream
     this.#wasPinned = state.pinned
   }
 
   /** From here the caller sees entries before the cursor has ended. */
   beginStreaming(): void {
-    this.#trip.assumeTheWorst(this.#cursor.stream)
-    if (this.#trip.intent.writes) this.#hold = this.#backend.replica.coverage.hold()
+    this.#forwarder.recordUpperBound(this.#cursor.stream)
+    if (this.#forwarder.options.writes) this.#hold = this.#backend.replica.state.hold()
   }
 
   async next(): Promise<string | undefined> {
@@ -115,8 +115,8 @@ class ForwardedCursor implements MoreEntries {
     this.#state.pinned = this.#wasPinned
     // After an `error` entry the added steps have not run, and the stream may be in any state.
     const unsure = this.#step <= this.#added
-    const { effects } = this.#trip
-    await this.#trip.settle({
+    const { effects } = this.#forwarder
+    await this.#forwarder.settle({
       stream: this.#cursor.stream,
       autocommit: unsure ? !this.#state.inTransaction && !effects.opens : this.#autocommit,
       foreignKeys: this.#foreignKeys,
@@ -132,8 +132,8 @@ class ForwardedCursor implements MoreEntries {
   async #abandon(error: unknown): Promise<unknown> {
     this.ended = true
     using hold = this.#hold
-    const failure = networkFailure(error, this.#trip.intent.writes)
-    await this.#trip.failed(failure)
+    const failure = networkFailure(error, this.#forwarder.options.writes)
+    await this.#forwarder.failed(failure)
     // The caller has seen some steps succeed.
     const { coverage } = this.#backend.replica
     if (hold) await coverage.cover(coverage.begin(false), undefined)

@@ -9,8 +9,8 @@ import {
   type Reply,
   sendPipeline,
 } from '../origin/pipeline.ts'
-import type { Backend, Visit } from './context.ts'
-import { Trip } from './forwarder.ts'
+import type { Backend, RequestContext } from './context.ts'
+import { Forwarder } from './forwarder.ts'
 import { effectsOf, type Planned, pinsStream } from './plan.ts'
 import type { StreamState } from './state.ts'
 
@@ -30,26 +30,26 @@ export async function forward(
   state: StreamState,
   planned: Planned[],
   close: boolean,
-  visit: Visit,
+  context: RequestContext,
 ): Promise<StreamResult[]> {
   const { origin } = backend
-  const trip = new Trip(backend, state, effectsOf(planned), visit)
-  const asksForeignKeys = trip.effects.setsForeignKeys && !close
+  const forwarder = new Forwarder(backend, state, effectsOf(planned), context)
+  const asksForeignKeys = forwarder.effects.setsForeignKeys && !close
   const requests: (SqlRequest | StoreRequest)[] = planned.map(({ request }) => request)
   requests.push({ type: 'get_autocommit' })
   if (asksForeignKeys) requests.push({ type: 'execute', stmt: ownStatement('PRAGMA foreign_keys') })
-  if (trip.effects.writes && !close) requests.push(...KEEP_OPEN)
+  if (forwarder.effects.writes && !close) requests.push(...KEEP_OPEN)
 
-  const { stream, results } = await trip.send(async (open): Promise<Reply> => {
-    const closing = close || (!trip.keepsStream && !open) ? [{ type: 'close' } as const] : []
+  const { stream, results } = await forwarder.send(async (open): Promise<Reply> => {
+    const closing = close || (!forwarder.keepsStream && !open) ? [{ type: 'close' } as const] : []
     const send = (): Promise<Reply> =>
-      sendPipeline(origin, open, [...requests, ...closing], trip.intent)
+      sendPipeline(origin, open, [...requests, ...closing], forwarder.options)
     try {
       return await send()
     } catch (error) {
       // The origin may have closed an idle connection just as it was reused.
       const dropped = error instanceof OriginUnavailable && codeOf(error.cause) === 'ECONNRESET'
-      if (dropped && !open && !trip.intent.writes) return send()
+      if (dropped && !open && !forwarder.options.writes) return send()
       throw error
     }
   })
@@ -59,15 +59,15 @@ export async function forward(
   const foreignKeys = responseOf(results[planned.length + 1])?.result?.rows?.[0]?.[0]
   const last = planned.findLastIndex(({ statements }) => statements.length > 0)
   const index = responseOf(answers[last])?.result?.replication_index
-  await trip.settle({
+  await forwarder.settle({
     stream,
     autocommit: responseOf(results[planned.length])?.is_autocommit ?? stream === undefined,
     foreignKeys: foreignKeys?.type === 'integer' ? foreignKeys.value !== '0' : undefined,
     index: index == null ? undefined : Number(index),
     setsRowid: planned.some((each, at) => setsRowid(each, answers[at])),
     effects: {
-      ...(ran.length === planned.length ? trip.effects : effectsOf(ran)),
-      pins: trip.effects.pins && planned.some((each, at) => hasPinned(each, answers[at])),
+      ...(ran.length === planned.length ? forwarder.effects : effectsOf(ran)),
+      pins: forwarder.effects.pins && planned.some((each, at) => hasPinned(each, answers[at])),
     },
   })
   return answers.map((result) =>

@@ -1,13 +1,13 @@
 import { OriginUnavailable, OutcomeUnknown, StreamExpired } from '../origin/failures.ts'
 import { ownStatement, releaseStream, sendPipeline } from '../origin/pipeline.ts'
-import type { Intent, OriginStream } from '../origin/request.ts'
-import type { Ticket } from '../replica/coverage.ts'
-import type { Backend, Visit } from './context.ts'
+import type { OriginStream, RequestOptions } from '../origin/request.ts'
+import type { PendingWrite } from '../replica/coverage.ts'
+import type { Backend, RequestContext } from './context.ts'
 import { altersStream, type Effects } from './plan.ts'
 import { isBound, needsOriginStream, type StreamState } from './state.ts'
 
 /** What the origin said of a stream at the end of a trip. */
-export interface Ending {
+export interface StreamOutcome {
   stream: OriginStream | undefined
   autocommit: boolean
   foreignKeys: boolean | undefined
@@ -20,33 +20,34 @@ export interface Ending {
 }
 
 /** One trip to the origin for a stream, by pipeline or by cursor: the bookkeeping around it. */
-export class Trip {
+export class Forwarder {
   readonly effects: Effects
-  readonly intent: Intent
+  readonly options: RequestOptions
   readonly #backend: Backend
   readonly #state: StreamState
-  readonly #visit: Visit
-  readonly #ticket: Ticket
+  readonly #context: RequestContext
+  readonly #write: PendingWrite
   readonly #wasDirty: boolean
 
-  constructor(backend: Backend, state: StreamState, effects: Effects, visit: Visit) {
+  constructor(backend: Backend, state: StreamState, effects: Effects, context: RequestContext) {
     this.#backend = backend
     this.#state = state
-    this.#visit = visit
+    this.#context = context
     this.effects = effects
     this.#wasDirty = state.dirty === true
     const commits = effects.commits && (effects.writes || this.#wasDirty)
-    this.intent = {
+    this.options = {
       writes: effects.writes || commits,
       // sqld checks all of a request before it runs it. Turso Cloud promises no such thing.
       mayStopMidway: backend.replica.protocol === 1 ? effects.storesDataMidway : effects.storesData,
       attaches: effects.attaches,
-      merged: visit.merged,
-      abandoned: () => visit.abandoned(),
+      merged: context.merged,
+      abandoned: () => context.abandoned(),
     }
-    if (this.intent.writes) visit.writes = commits ? { ...effects.verbs, commit: 1 } : effects.verbs
+    if (this.options.writes)
+      context.writes = commits ? { ...effects.verbs, commit: 1 } : effects.verbs
     const bare = effects.writes && !state.inTransaction && !effects.opens
-    this.#ticket = backend.replica.coverage.begin(commits || bare)
+    this.#write = backend.replica.coverage.begin(commits || bare)
   }
 
   /** Whether the origin's stream is needed afterwards. */
@@ -82,45 +83,45 @@ export class Trip {
 
   /** Whatever went wrong with a write that was sent, this node and the others sync. */
   async failed(error: unknown): Promise<void> {
-    clearTimeout(this.#ticket.timer)
+    clearTimeout(this.#write.timer)
     if (!isBound(this.#state)) this.#dropStream()
     const neverSent = error instanceof OriginUnavailable && error.code === 'ORIGIN_UNAVAILABLE'
-    if (!this.intent.writes || neverSent) return
+    if (!this.options.writes || neverSent) return
     this.#backend.announce()
-    const synced = this.#backend.replica.coverage.uncertain(this.#ticket)
+    const synced = this.#backend.replica.coverage.uncertain(this.#write)
     // The caller will look for its write before it repeats it.
     if (!(error instanceof OutcomeUnknown && error.isSettled)) return
     await synced
-    this.#visit.bookmark = this.#backend.replica.bookmarks.marker
+    this.#context.bookmark = this.#backend.replica.bookmarks.marker
   }
 
   /** Sets the state to the most that the trip may do, for a baton that is needed before it ends. */
-  assumeTheWorst(stream: OriginStream | undefined): void {
+  recordUpperBound(stream: OriginStream | undefined): void {
     const { effects } = this
     const autocommit = !this.#state.inTransaction && !effects.opens
     if (this.keepsStream) this.#record({ stream, autocommit, effects })
     if (effects.setsForeignKeys) this.#state.pinned = true
-    this.#visit.bookmark = this.#backend.replica.bookmarks.marker
+    this.#context.bookmark = this.#backend.replica.bookmarks.marker
   }
 
   /** Takes in the origin's answer. When this resolves, no read on the node can miss its writes. */
-  async settle(ending: Ending): Promise<void> {
+  async settle(outcome: StreamOutcome): Promise<void> {
     const { origin, replica } = this.#backend
-    const { autocommit, effects, index } = ending
+    const { autocommit, effects, index } = outcome
     const state = this.#state
     const wrote = effects.writes || this.#wasDirty
     const committed =
       wrote && (effects.reopens || (autocommit && (effects.writes || effects.commits)))
-    this.#record(ending)
+    this.#record(outcome)
     if (state.origin && !needsOriginStream(state)) {
       releaseStream(origin, state.origin)
       state.origin = undefined
     }
     const { marker } = replica.bookmarks
     if (committed) this.#backend.announce()
-    else clearTimeout(this.#ticket.timer)
-    const covered = committed && (await replica.coverage.cover(this.#ticket, index))
-    this.#visit.bookmark = covered ? replica.bookmarks.position : marker
+    else clearTimeout(this.#write.timer)
+    const covered = committed && (await replica.coverage.cover(this.#write, index))
+    this.#context.bookmark = covered ? replica.bookmarks.position : marker
   }
 
   #record({
@@ -129,7 +130,7 @@ export class Trip {
     foreignKeys,
     setsRowid,
     effects,
-  }: Omit<Partial<Ending>, 'effects'> & { effects: Effects }): void {
+  }: Omit<Partial<StreamOutcome>, 'effects'> & { effects: Effects }): void {
     const state = this.#state
     state.origin = stream
     state.inTransaction = !autocommit || undefined
@@ -156,7 +157,7 @@ export class Trip {
     const { counters, rowidLost } = this.#state
     const { readsOldCounters, readsOldRowid } = this.effects
     // A reader has found a counter in a view, and does not say which.
-    const readsAny = this.#visit.reason === 'counters' && !readsOldCounters
+    const readsAny = this.#context.reason === 'counters' && !readsOldCounters
     if (
       (counters === 'lost' && (readsOldCounters || readsAny)) ||
       (rowidLost && (readsOldRowid || readsAny))
@@ -166,12 +167,12 @@ export class Trip {
 
   async #restoreForeignKeys(): Promise<OriginStream | undefined> {
     const stmt = ownStatement(`PRAGMA foreign_keys = ${this.#state.foreignKeys ? 'ON' : 'OFF'}`)
-    const intent = { ...this.intent, writes: false }
+    const options = { ...this.options, writes: false }
     const reply = await sendPipeline(
       this.#backend.origin,
       undefined,
       [{ type: 'execute', stmt }],
-      intent,
+      options,
     )
     if (reply.results[0]?.type !== 'ok') throw new StreamExpired()
     return reply.stream

@@ -11,9 +11,9 @@ export function localEntries(cursor: HeldCursor): MoreEntries {
     async next() {
       if (ended) return undefined
       try {
-        const { entries = '', more, doubt } = await cursor.next()
+        const { entries = '', more, fallback } = await cursor.next()
         ended = !more
-        const cutShort = ended && doubt !== undefined && doubt !== 'failed'
+        const cutShort = ended && fallback !== undefined && fallback !== 'failed'
         return cutShort ? entries + errorEntry(cursorLost()) : entries
       } catch (error) {
         ended = true

@@ -1,4 +1,4 @@
-import { Refusal } from '../access/caller.ts'
+import { AuthError } from '../access/caller.ts'
 import { mayWrite } from '../sql/classify.ts'
 import type { Planned } from './plan.ts'
 
@@ -9,8 +9,8 @@ export interface Permission {
   readonly unconfined: boolean
 }
 
-export function forbidWrite(): Refusal {
-  return new Refusal(
+export function forbidWrite(): AuthError {
+  return new AuthError(
     'forbidden',
     'This token may only read. It cannot write or take the write lock.',
   )

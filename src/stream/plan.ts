@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { Sightings } from '../admission-filter.ts'
+import { AdmissionFilter } from '../admission-filter.ts'
 import type { InlineStep, SqlRequest } from '../hrana/types.ts'
 import { classify, mayWrite, opensTransaction, type Statement } from '../sql/classify.ts'
 import { Trait } from '../sql/traits.ts'
@@ -27,7 +27,7 @@ const classes = new LRUCache<string, readonly Statement[]>({
   maxEntrySize: 64 * 1024,
   sizeCalculation: (_, sql) => sql.length + 1,
 })
-const sightings = new Sightings(2)
+const admission = new AdmissionFilter(2)
 
 export function plan(requests: SqlRequest[]): Planned[] {
   let budget = MOST_CLASSIFIED
@@ -37,7 +37,7 @@ export function plan(requests: SqlRequest[]): Planned[] {
     budget -= sql.length
     if (budget < 0) return ANYTHING
     statements = classify(sql)
-    if (sightings.admits(sql)) classes.set(sql, statements)
+    if (admission.admits(sql)) classes.set(sql, statements)
     return statements
   }
   return requests.map((request) => {

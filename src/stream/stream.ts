@@ -1,4 +1,4 @@
-import { Refusal } from '../access/caller.ts'
+import { AuthError } from '../access/caller.ts'
 import { NearsideError, toHranaError } from '../errors.ts'
 import { autocommitResponse, errorEntry } from '../hrana/encode.ts'
 import type { StreamResult } from '../hrana/types.ts'
@@ -6,8 +6,8 @@ import type { Task } from '../ipc/messages.ts'
 import { OriginUnavailable } from '../origin/failures.ts'
 import { releaseStream } from '../origin/pipeline.ts'
 import { type Answer, QueryTimeout } from '../pool/read.ts'
-import type { Obstacle } from '../replica/replica.ts'
-import type { Backend, Visit } from './context.ts'
+import type { ForwardReason } from '../replica/state.ts'
+import type { Backend, RequestContext } from './context.ts'
 import type { Entries } from './entries.ts'
 import { forward } from './forward.ts'
 import { forwardCursor } from './forward-cursor.ts'
@@ -34,37 +34,37 @@ export class Stream {
   }
 
   /** Gives a result for each request, or throws if they fail as a whole. */
-  async run(planned: Planned[], close: boolean, visit: Visit): Promise<StreamResult[]> {
-    checkPermission(planned, visit.permission)
-    visit.planned = planned
+  async run(planned: Planned[], close: boolean, context: RequestContext): Promise<StreamResult[]> {
+    checkPermission(planned, context.permission)
+    context.planned = planned
     try {
-      const results = await this.#run(planned, close, visit)
+      const results = await this.#run(planned, close, context)
       if (close) this.close()
       return results
     } catch (error) {
       this.#failed(planned, error)
       if (close) this.close()
-      throw this.#explained(error, visit)
+      throw this.#explained(error, context)
     }
   }
 
-  async cursor(planned: PlannedCursor, visit: Visit): Promise<Entries> {
-    visit.planned = [planned]
-    checkPermission(visit.planned, visit.permission)
+  async cursor(planned: PlannedCursor, context: RequestContext): Promise<Entries> {
+    context.planned = [planned]
+    checkPermission(context.planned, context.permission)
     const { steps } = planned
     const toOrigin = async (): Promise<Entries> => {
-      if (!visit.permission.unconfined) await this.#checkReach([planned])
-      return forwardCursor(this.#backend, this.state, planned, visit)
+      if (!context.permission.unconfined) await this.#checkReach([planned])
+      return forwardCursor(this.#backend, this.state, planned, context)
     }
     try {
-      if (this.#prefix([planned], visit) === 0) return await toOrigin()
-      const local = await this.#read({ kind: 'cursor', steps }, visit, toOrigin)
+      if (this.#prefix([planned], context) === 0) return await toOrigin()
+      const local = await this.#read({ kind: 'cursor', steps }, context, toOrigin)
       if ('first' in local) return local
       return { first: local.entries ?? '', rest: local.rest && localEntries(local.rest) }
     } catch (error) {
       if (error instanceof QueryTimeout) return { first: errorEntry(error) }
       this.#failed([planned], error)
-      throw this.#explained(error, visit)
+      throw this.#explained(error, context)
     }
   }
 
@@ -74,7 +74,7 @@ export class Stream {
     this.state.origin = undefined
   }
 
-  async #run(planned: Planned[], close: boolean, visit: Visit): Promise<StreamResult[]> {
+  async #run(planned: Planned[], close: boolean, context: RequestContext): Promise<StreamResult[]> {
     const { state } = this
     if (!isBound(state) && planned.every(({ request }) => request.type === 'get_autocommit')) {
       return planned.map(() => autocommitResponse(true))
@@ -82,10 +82,10 @@ export class Stream {
     if (planned.length === 0 && close && !state.origin) return []
     const toOrigin = async (from: number): Promise<StreamResult[]> => {
       const rest = planned.slice(from)
-      if (!visit.permission.unconfined) await this.#checkReach(rest)
-      return forward(this.#backend, state, rest, close, visit)
+      if (!context.permission.unconfined) await this.#checkReach(rest)
+      return forward(this.#backend, state, rest, close, context)
     }
-    const length = this.#prefix(planned, visit)
+    const length = this.#prefix(planned, context)
     if (length === 0) return toOrigin(0)
 
     const requests = planned.slice(0, length).map(({ request }) => request)
@@ -94,7 +94,7 @@ export class Stream {
       const onlyReads = length === planned.length
       const local = await this.#read(
         { kind: 'requests', requests },
-        visit,
+        context,
         () => toOrigin(0),
         onlyReads,
       )
@@ -105,8 +105,8 @@ export class Stream {
       results = requests.map(() => toHranaError(error))
     }
     if (length === planned.length) return results
-    visit.route = 'mixed'
-    visit.reason = reasonFor(planned.slice(length))
+    context.route = 'mixed'
+    context.reason = reasonFor(planned.slice(length))
     return [...results, ...(await toOrigin(length))]
   }
 
@@ -117,69 +117,74 @@ export class Stream {
   }
 
   /** How many of the requests may be tried on the replica. If none, notes why. */
-  #prefix(planned: Planned[], visit: Visit): number {
+  #prefix(planned: Planned[], context: RequestContext): number {
     const { state } = this
-    const length = isBound(state) || visit.strong ? 0 : localPrefix(planned)
+    const length = isBound(state) || context.strong ? 0 : localPrefix(planned)
     if (length > 0) return length
-    visit.route = 'origin'
-    if (isBound(state)) visit.reason = state.inTransaction ? 'transaction' : 'session'
-    else visit.reason = localPrefix(planned) > 0 ? 'strong' : reasonFor(planned)
+    context.route = 'origin'
+    if (isBound(state)) context.reason = state.inTransaction ? 'transaction' : 'session'
+    else context.reason = localPrefix(planned) > 0 ? 'strong' : reasonFor(planned)
     return 0
   }
 
   /** Reads from the replica if it can be trusted with this, and else from the origin. */
   async #read<T>(
     task: Task,
-    visit: Visit,
+    context: RequestContext,
     toOrigin: () => Promise<T>,
     mayFallBack = true,
   ): Promise<Answer | T> {
     const { replica } = this.#backend
-    const hasDemands = visit.bookmark !== undefined || visit.index !== undefined
-    const reason = hasDemands ? await this.#obstacleFor(visit) : replica.obstacle
+    const hasDemands = context.bookmark !== undefined || context.index !== undefined
+    const reason = hasDemands ? await this.#forwardReasonFor(context) : replica.state.forwardReason
     if (reason === 'too-stale' && !replica.schedule.isRunning) replica.schedule.request()
-    let answer = reason ? undefined : await replica.read(task, visit.abandoned)
-    if (!answer || answer.doubt) {
+    let answer = reason ? undefined : await replica.read(task, context.abandoned)
+    if (!answer || answer.fallback) {
       answer?.rest?.stop()
-      visit.route = 'origin'
-      visit.reason = reason ?? answer?.doubt
+      context.route = 'origin'
+      context.reason = reason ?? answer?.fallback
       try {
         return await toOrigin()
       } catch (error) {
         if (!(error instanceof OriginUnavailable) || !mayFallBack || answer?.rest) throw error
-        if (reason && reason !== 'bookmark') answer = await this.#secondBest(task, visit)
-        if (!answer || (answer.doubt && answer.doubt !== 'failed')) throw error
+        if (reason && reason !== 'bookmark')
+          answer = await this.#readDespiteStaleness(task, context)
+        if (!answer || (answer.fallback && answer.fallback !== 'failed')) throw error
       }
     }
-    visit.route = 'local'
-    visit.reason = undefined
-    visit.bookmark = replica.bookmarks.position
+    context.route = 'local'
+    context.reason = undefined
+    context.bookmark = replica.bookmarks.position
     return answer
   }
 
-  async #obstacleFor(
-    visit: Visit,
-  ): Promise<Obstacle | 'bookmark' | 'unproven-bookmark' | undefined> {
+  async #forwardReasonFor(
+    context: RequestContext,
+  ): Promise<ForwardReason | 'bookmark' | 'unproven-bookmark' | undefined> {
     const { replica, origin } = this.#backend
-    if (replica.obstacle) return replica.obstacle
-    const reach = await replica.bookmarks.reach(visit.bookmark, visit.index)
+    if (replica.state.forwardReason) return replica.state.forwardReason
+    const reach = await replica.bookmarks.reach(context.bookmark, context.index)
     if (reach === 'behind') return 'bookmark'
-    return replica.obstacle ?? (reach === 'likely' && origin.isUp ? 'unproven-bookmark' : undefined)
+    return (
+      replica.state.forwardReason ??
+      (reach === 'likely' && origin.isUp ? 'unproven-bookmark' : undefined)
+    )
   }
 
   /** The replica's answer now that the origin has given none, if it is good enough for that. */
-  async #secondBest(task: Task, visit: Visit): Promise<Answer | undefined> {
+  async #readDespiteStaleness(task: Task, context: RequestContext): Promise<Answer | undefined> {
     const { replica } = this.#backend
-    if (replica.obstacle === 'checking') await replica.checked()
-    const readable = replica.obstacle === undefined || replica.obstacle === 'not-synced'
-    if (!readable || !replica.bookmarks.isLikelyReached(visit.bookmark, visit.index))
+    if (replica.state.forwardReason === 'checking') await replica.checked()
+    const readable =
+      replica.state.forwardReason === undefined || replica.state.forwardReason === 'not-synced'
+    if (!readable || !replica.bookmarks.isLikelyReached(context.bookmark, context.index))
       return undefined
-    return replica.read(task, visit.abandoned)
+    return replica.read(task, context.abandoned)
   }
 
   /** A caller that does not wait for each answer must not go on as if its BEGIN had worked. */
   #failed(planned: Planned[], error: unknown): void {
-    if (error instanceof Refusal) return
+    if (error instanceof AuthError) return
     // Without the database that it failed to attach, later statements fail by themselves.
     const relied = planned.filter(
       ({ statements: [first, more] }) => more || first?.verb !== 'attach',
@@ -189,8 +194,8 @@ export class Stream {
     this.state.pinned = true
   }
 
-  #explained(error: unknown, visit: Visit): unknown {
-    if (!(error instanceof OriginUnavailable) || visit.reason !== 'too-stale') return error
+  #explained(error: unknown, context: RequestContext): unknown {
+    if (!(error instanceof OriginUnavailable) || context.reason !== 'too-stale') return error
     const message = `The replica is older than NEARSIDE_MAX_STALENESS allows. ${error.message}`
     return new NearsideError('REPLICA_TOO_STALE', 503, message)
   }

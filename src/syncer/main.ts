@@ -1,12 +1,12 @@
 import { type Client, createClient } from '@libsql/client/sqlite3'
 import { messageOf } from '../errors.ts'
 import { serveParent } from '../ipc/child.ts'
-import type { FromSyncer, SyncOrder } from '../ipc/messages.ts'
+import type { FromSyncer, SyncRequest } from '../ipc/messages.ts'
 
 /** Never dropped: see `Child.kill`. */
 const replicas = new Map<number, Client>()
 
-async function sync({ handle, path, url, token, encryptionKey }: SyncOrder): Promise<FromSyncer> {
+async function sync({ handle, path, url, token, encryptionKey }: SyncRequest): Promise<FromSyncer> {
   try {
     const replica = replicas.getOrInsertComputed(handle, () =>
       createClient({
@@ -24,5 +24,5 @@ async function sync({ handle, path, url, token, encryptionKey }: SyncOrder): Pro
 
 /** The syncer role: holds embedded replicas, and does nothing with them but sync. */
 export function runSyncer(): void {
-  serveParent<SyncOrder>(async (order) => process.send?.(await sync(order)))
+  serveParent<SyncRequest>(async (message) => process.send?.(await sync(message)))
 }

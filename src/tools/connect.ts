@@ -39,6 +39,6 @@ export async function connect(
 }
 
 /** A database's refusal is the user's to mend, and needs no stack. */
-export function plainly(error: unknown): never {
+export function asUsageError(error: unknown): never {
   throw error instanceof UsageError || !codeOf(error) ? error : new UsageError(messageOf(error))
 }

@@ -1,10 +1,10 @@
-import protobuf from 'protobufjs/light'
+import type protobuf from 'protobufjs/light'
+import { defineMessages } from './define.ts'
 
 /**
- * Hrana 3's messages, each as `name:type` in the order of its field numbers. `[]` marks a repeated
- * field and `-` an unused number. Text from clients is declared as bytes, so that it can be checked
- * as UTF-8. A `oneof` is written as plain fields and a map as its entries, which is the same on the
- * wire. `replication_index` is sqld's addition.
+ * Hrana 3's messages. Text from clients is declared as bytes, so that it can be checked as UTF-8. A
+ * `oneof` is written as plain fields and a map as its entries, which is the same on the wire.
+ * `replication_index` is sqld's addition.
  */
 const MESSAGES = {
   Empty: '',
@@ -75,26 +75,4 @@ const MESSAGES = {
 
 export type MessageName = keyof typeof MESSAGES
 
-function fieldsOf(list: string): Record<string, protobuf.IField> {
-  const fields: Record<string, protobuf.IField> = {}
-  for (const [index, field] of list.split(/\s+/).entries()) {
-    const [, name, type, repeated] = /^(\w+):(\w+)(\[\])?$/.exec(field) ?? []
-    if (name && type) fields[name] = { id: index + 1, type, ...(repeated && { rule: 'repeated' }) }
-  }
-  return fields
-}
-
-// In proto2 every field keeps whether it was set, even to zero.
-const root = protobuf.Root.fromJSON({
-  nested: Object.fromEntries(
-    Object.entries(MESSAGES).map(([name, list]) => [
-      name,
-      { edition: 'proto2', fields: fieldsOf(list) },
-    ]),
-  ),
-})
-const types = new Map(Object.keys(MESSAGES).map((name) => [name, root.lookupType(name)]))
-
-export function messageType(name: MessageName): protobuf.Type {
-  return types.get(name) as protobuf.Type
-}
+export const messageType: (name: MessageName) => protobuf.Type = defineMessages(MESSAGES)

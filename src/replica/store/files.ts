@@ -53,7 +53,7 @@ export class ReplicaFiles {
   }
 
   /** Differs after any write to the data. */
-  stamp(): string {
+  fingerprint(): string {
     const facts = ['', '-wal'].map((suffix) => {
       const file = statSync(this.path + suffix, { throwIfNoEntry: false, bigint: true })
       // A reader creates an empty WAL where there is none.

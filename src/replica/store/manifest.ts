@@ -25,17 +25,17 @@ const manifest = z.object({
   logId: z.string().nullable(),
   runId: z.string().nullable(),
   /** The newest commit that the files may hold. It is written before they get it. */
-  anchor: commit.nullable(),
+  newestCommit: commit.nullable(),
   /** The files do hold the anchor. */
-  level: z.boolean(),
+  holdsNewest: z.boolean(),
   /** The last commit that has a frame, which the start of a generation has not. */
-  witness: commit.nullable(),
+  newestWithFrame: commit.nullable(),
   /** When the last good sync began, in Unix milliseconds. */
   syncedAt: z.number(),
   /** A write was acknowledged that the files may lack. */
-  owed: z.boolean(),
+  hasUncoveredWrite: z.boolean(),
   /** Sizes and times of the files when they were last at rest, or null while they change. */
-  stamp: z.string().nullable(),
+  fingerprint: z.string().nullable(),
   /** The boot of the machine in which the files were last written and not flushed, or null. */
   boot: z.string().nullable(),
   /** A checksum of the files at a clean shutdown, which recognises a copy of them. */
@@ -45,7 +45,19 @@ const manifest = z.object({
 export type Commit = z.output<typeof commit>
 export type Manifest = z.output<typeof manifest>
 
-/** It is overwritten in place at this size, which works on a full disk too. */
+/** The fields whose names in the file are not those in the code. The file's are released. */
+const NAMES_IN_FILE: Partial<Record<keyof Manifest, string>> = {
+  newestCommit: 'anchor',
+  holdsNewest: 'level',
+  newestWithFrame: 'witness',
+  hasUncoveredWrite: 'owed',
+  fingerprint: 'stamp',
+}
+const NAMES_IN_CODE = Object.fromEntries(
+  Object.entries(NAMES_IN_FILE).map((pair) => pair.reverse()),
+)
+
+/** The file's size. It is padded and overwritten in place, which works on a full disk too. */
 const SIZE = 1024
 
 /** On sqld a digest opens with a name for the log, and frames of different logs cannot be compared. */
@@ -67,21 +79,27 @@ export function newManifest(origin: string, key: string | null): Manifest {
     complete: false,
     logId: null,
     runId: null,
-    anchor: null,
-    level: false,
-    witness: null,
+    newestCommit: null,
+    holdsNewest: false,
+    newestWithFrame: null,
     syncedAt: 0,
-    owed: false,
-    stamp: null,
+    hasUncoveredWrite: false,
+    fingerprint: null,
     boot: null,
     checksum: null,
   }
 }
 
+function renamed(fields: object, names: Record<string, string | undefined>): object {
+  return Object.fromEntries(
+    Object.entries(fields).map(([name, value]) => [names[name] ?? name, value]),
+  )
+}
+
 export function readManifest(path: string): Manifest | 'absent' | 'unreadable' {
   let content: unknown
   try {
-    content = JSON.parse(readFileSync(path, 'utf8'))
+    content = renamed(JSON.parse(readFileSync(path, 'utf8')), NAMES_IN_CODE)
   } catch (error) {
     return codeOf(error) === 'ENOENT' ? 'absent' : 'unreadable'
   }
@@ -96,7 +114,11 @@ export function readManifest(path: string): Manifest | 'absent' | 'unreadable' {
 export function writeManifest(path: string, content: Manifest, flush = false): void {
   const descriptor = openSync(path, constants.O_WRONLY | constants.O_CREAT, 0o600)
   try {
-    writeSync(descriptor, `${JSON.stringify(content).padEnd(SIZE - 1)}\n`, 0)
+    writeSync(
+      descriptor,
+      `${JSON.stringify(renamed(content, NAMES_IN_FILE)).padEnd(SIZE - 1)}\n`,
+      0,
+    )
     if (flush) fsyncSync(descriptor)
   } finally {
     closeSync(descriptor)

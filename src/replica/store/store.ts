@@ -6,7 +6,7 @@ import { BOOT, ReplicaFiles } from './files.ts'
 import { type Manifest, newManifest, readManifest, writeManifest } from './manifest.ts'
 
 /** What the files found at start are good for. */
-export type Finding =
+export type StartupCondition =
   | { state: 'empty' | 'sound' }
   /** A sync was cut short. Its commits are whole or absent, so a check of the pages is enough. */
   | { state: 'interrupted' }
@@ -22,7 +22,7 @@ const keyChecks = new Map<string, string>()
 /** A replica's files and the manifest that says whether they can be trusted. */
 export class Store {
   readonly files: ReplicaFiles
-  readonly finding: Finding
+  readonly condition: StartupCondition
   manifest: Manifest
   readonly #blank: Manifest
 
@@ -33,15 +33,18 @@ export class Store {
     this.#blank = newManifest(origin, encryptionKey === undefined ? null : keyCheck(encryptionKey))
     const found = readManifest(this.files.manifestPath)
     this.manifest = typeof found === 'object' ? found : { ...this.#blank }
-    this.finding = this.#examine(found)
-    if (this.finding.state === 'discarded') this.discard()
+    this.condition = this.#examine(found)
+    if (this.condition.state === 'discarded') this.discard()
   }
 
   /** Whether the files are as the last sync left them. */
   get untouched(): boolean {
-    const { stamp, protocol, complete } = this.manifest
+    const { fingerprint, protocol, complete } = this.manifest
     if (!complete || protocol === null) return true
-    return this.files.hasPosition(protocol) && (stamp === null || stamp === this.files.stamp())
+    return (
+      this.files.hasPosition(protocol) &&
+      (fingerprint === null || fingerprint === this.files.fingerprint())
+    )
   }
 
   /** Call before anything writes to the files. */
@@ -49,11 +52,11 @@ export class Store {
     // After a power cut the manifest must not still say that the files were flushed.
     const wasFlushed = this.manifest.boot === null
     if (!this.manifest.complete) mkdirSync(dirname(this.files.path), { recursive: true })
-    this.update({ stamp: null, checksum: null, boot: this.manifest.boot ?? BOOT }, wasFlushed)
+    this.update({ fingerprint: null, checksum: null, boot: this.manifest.boot ?? BOOT }, wasFlushed)
   }
 
   endChange(changes: Partial<Manifest> = {}): void {
-    this.update({ ...changes, stamp: this.files.stamp() })
+    this.update({ ...changes, fingerprint: this.files.fingerprint() })
   }
 
   /** After a failed sync, whose commits are each whole or absent. */
@@ -84,8 +87,8 @@ export class Store {
 
   /** Call when no child is writing. */
   close(withChecksum: boolean): void {
-    const { complete, stamp, boot } = this.manifest
-    if (!complete || stamp === null || boot !== BOOT || !this.untouched) return
+    const { complete, fingerprint, boot } = this.manifest
+    if (!complete || fingerprint === null || boot !== BOOT || !this.untouched) return
     this.files.flush()
     const small = this.files.size('') + this.files.size('-wal') <= LARGEST_CHECKSUMMED
     this.update(
@@ -94,9 +97,9 @@ export class Store {
     )
   }
 
-  #examine(found: ReturnType<typeof readManifest>): Finding {
+  #examine(found: ReturnType<typeof readManifest>): StartupCondition {
     const { files, manifest } = this
-    const discarded = (reason: string): Finding => ({ state: 'discarded', reason })
+    const discarded = (reason: string): StartupCondition => ({ state: 'discarded', reason })
     if (statSync(files.path, { throwIfNoEntry: false })?.isDirectory()) {
       throw new UsageError(`DB_FILEPATH must name a file, but ${files.path} is a folder.`)
     }
@@ -120,21 +123,25 @@ export class Store {
       return discarded('one of its files is missing')
     }
     if (manifest.boot !== null && manifest.boot !== BOOT) {
-      manifest.stamp = null
+      manifest.fingerprint = null
       return { state: 'unflushed' }
     }
-    if (manifest.stamp === null) return { state: 'interrupted' }
+    if (manifest.fingerprint === null) return { state: 'interrupted' }
     if (this.untouched) return { state: 'sound' }
     if (manifest.checksum !== files.checksum()) return discarded('something else has changed it')
-    manifest.stamp = files.stamp()
+    manifest.fingerprint = files.fingerprint()
     return { state: 'sound' }
   }
 
   /** Whether a file with no position file beside it has taken the place of the manifest's replica. */
   #wasReplaced(): boolean {
-    const { stamp, checksum } = this.manifest
+    const { fingerprint, checksum } = this.manifest
     // The first half of a stamp is the main file's.
-    if (stamp === null || stamp.split('-')[0] === this.files.stamp().split('-')[0]) return false
+    if (
+      fingerprint === null ||
+      fingerprint.split('-')[0] === this.files.fingerprint().split('-')[0]
+    )
+      return false
     return checksum !== this.files.checksum()
   }
 }

@@ -2,7 +2,7 @@ import type { ReplicaFile } from '../../ipc/messages.ts'
 import type { ReaderPool } from '../../pool/pool.ts'
 import { type Commit, isAfter } from '../store/manifest.ts'
 import type { Store } from '../store/store.ts'
-import type { Follower, Passage, Upstream } from './follower.ts'
+import type { Follower, SyncContext, Upstream } from './follower.ts'
 
 /** Past this size the WAL is emptied if readers allow, and past four times it they are made to. */
 const WAL_BYTES = 16 * 1024 * 1024
@@ -13,7 +13,7 @@ const LONGEST_PAUSE_MS = 1000
 
 export class Stalled extends Error {}
 
-export interface AttemptParts {
+export interface AttemptOptions {
   origin: Upstream
   store: Store
   file: ReplicaFile
@@ -24,9 +24,9 @@ export interface AttemptParts {
 }
 
 /** One sync, as the gateway sees it: watches its progress, and ends it at the first failure. */
-export class Attempt implements Passage {
+export class Attempt implements SyncContext {
   readonly originUrl: string
-  readonly history: Passage['history']
+  readonly history: SyncContext['history']
   /** Call when it has been given a syncer, so that the wait for one does not count as silence. */
   readonly began = (): void => {
     this.#progressAt = performance.now()
@@ -34,29 +34,29 @@ export class Attempt implements Passage {
   /** Rejects when the sync must be given up. */
   readonly failed: Promise<never>
   bytes = 0
-  readonly #parts: AttemptParts
+  readonly #options: AttemptOptions
   readonly #abort = new AbortController()
   readonly #watchdog: Timer
   #progressAt = performance.now()
   #resumeReads: (() => void) | undefined
 
-  constructor(parts: AttemptParts) {
-    this.#parts = parts
-    this.originUrl = parts.origin.url
-    this.history = { ...parts.store.manifest }
+  constructor(options: AttemptOptions) {
+    this.#options = options
+    this.originUrl = options.origin.url
+    this.history = { ...options.store.manifest }
     this.failed = new Promise((_, reject) => {
       this.signal.addEventListener('abort', () => reject(this.signal.reason))
     })
     this.failed.catch(() => {})
-    let stamp = parts.store.manifest.stamp
+    let fingerprint = options.store.manifest.fingerprint
     this.#watchdog = setInterval(() => {
-      const now = parts.store.files.stamp()
-      if (stamp !== now) this.#progressAt = performance.now()
-      stamp = now
-      if (this.silentMs > parts.silenceMs) {
-        this.fail(new Stalled(`it made no progress for ${parts.silenceMs / 1000} s`))
+      const now = options.store.files.fingerprint()
+      if (fingerprint !== now) this.#progressAt = performance.now()
+      fingerprint = now
+      if (this.silentMs > options.silenceMs) {
+        this.fail(new Stalled(`it made no progress for ${options.silenceMs / 1000} s`))
       }
-    }, parts.silenceMs / 8)
+    }, options.silenceMs / 8)
   }
 
   get signal(): AbortSignal {
@@ -80,7 +80,7 @@ export class Attempt implements Passage {
   }
 
   async fetch(path: string, init?: RequestInit): Promise<Response> {
-    const response = await this.#parts.origin.fetch(path, { ...init, signal: this.signal })
+    const response = await this.#options.origin.fetch(path, { ...init, signal: this.signal })
     this.#progressAt = performance.now()
     return response
   }
@@ -95,27 +95,31 @@ export class Attempt implements Passage {
 
   identified(logId: string, runId: string): void {
     this.signal.throwIfAborted()
-    const { store } = this.#parts
+    const { store } = this.#options
     if (store.manifest.runId !== runId || !store.manifest.logId) store.update({ logId, runId })
   }
 
   passing(commits: Commit[]): void {
     this.signal.throwIfAborted()
-    const { store } = this.#parts
-    const anchor = commits.at(-1)
-    if (anchor && isAfter(anchor, store.manifest.anchor)) {
-      store.update({ anchor, level: false, ...(anchor.frame > 0 && { witness: anchor }) })
+    const { store } = this.#options
+    const newestCommit = commits.at(-1)
+    if (newestCommit && isAfter(newestCommit, store.manifest.newestCommit)) {
+      store.update({
+        newestCommit,
+        holdsNewest: false,
+        ...(newestCommit.frame > 0 && { newestWithFrame: newestCommit }),
+      })
     }
-    this.#parts.onFrames(commits)
+    this.#options.onFrames(commits)
   }
 
   get isWalLarge(): boolean {
-    return this.#parts.store.files.size('-wal') >= WAL_BYTES
+    return this.#options.store.files.size('-wal') >= WAL_BYTES
   }
 
   async betweenTransactions(): Promise<void> {
     if (!this.isWalLarge) return
-    const { store, file, readers } = this.#parts
+    const { store, file, readers } = this.#options
     const resume = await readers.clear(file, store.files.size('-wal') > 4 * WAL_BYTES)
     if (!resume) return
     // A large checkpoint takes a while, and readers that come later hold it up at worst.
@@ -127,7 +131,7 @@ export class Attempt implements Passage {
   }
 
   async beforeCheckpoint(): Promise<void> {
-    const { file, readers } = this.#parts
+    const { file, readers } = this.#options
     let resume = await readers.clear(file, true)
     while (!resume && !this.signal.aborted) {
       await Bun.sleep(CLEAR_RETRY_MS)

@@ -16,10 +16,10 @@ export interface Upstream {
 }
 
 /** What a follower may do during one sync. */
-export interface Passage {
+export interface SyncContext {
   readonly originUrl: string
   /** As it was when the sync began. */
-  readonly history: Pick<Manifest, 'logId' | 'runId' | 'anchor' | 'witness'>
+  readonly history: Pick<Manifest, 'logId' | 'runId' | 'newestCommit' | 'newestWithFrame'>
   fetch(path: string, init?: RequestInit): Promise<Response>
   /** Yields a body's chunks, which count as progress. */
   read(response: Response): AsyncGenerator<Uint8Array>
@@ -57,7 +57,7 @@ export function refusal(response: Response, path: string): Error {
 }
 
 /** A streamed body whose failure ends the sync instead of looking like its end. */
-export function relay(chunks: AsyncGenerator<Uint8Array>, passage: Passage): ReadableStream {
+export function relay(chunks: AsyncGenerator<Uint8Array>, context: SyncContext): ReadableStream {
   return new ReadableStream({
     async pull(controller) {
       try {
@@ -65,7 +65,7 @@ export function relay(chunks: AsyncGenerator<Uint8Array>, passage: Passage): Rea
         if (done) controller.close()
         else controller.enqueue(value)
       } catch (error) {
-        passage.fail(error)
+        context.fail(error)
       }
     },
   })

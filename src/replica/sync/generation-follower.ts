@@ -4,9 +4,9 @@ import {
   Diverged,
   digestOf,
   type Follower,
-  type Passage,
   refusal,
   relay,
+  type SyncContext,
   whole,
 } from './follower.ts'
 
@@ -24,12 +24,12 @@ type Pulled = { frames: Buffer } | { current: number; status: number; body: Buff
 
 /** Follows Turso Cloud's generations (protocol v2), which name no database and report no position. */
 export class GenerationFollower implements Follower {
-  readonly #passage: Passage
+  readonly #context: SyncContext
   #verified = false
   #midTransaction = false
 
-  constructor(passage: Passage) {
-    this.#passage = passage
+  constructor(context: SyncContext) {
+    this.#context = context
   }
 
   async handle(request: Request, path: string): Promise<Response> {
@@ -37,29 +37,30 @@ export class GenerationFollower implements Follower {
     const [, generation, from] = PULL.exec(path) ?? EXPORT.exec(path) ?? []
     if (from) return this.#pull(path, Number(generation), Number(from))
     // The addon only reads `/info` when it has no files.
-    const { anchor } = this.#passage.history
-    if (!generation && anchor) return Response.json({ current_generation: anchor.generation })
-    const response = await this.#passage.fetch(path)
+    const { newestCommit } = this.#context.history
+    if (!generation && newestCommit)
+      return Response.json({ current_generation: newestCommit.generation })
+    const response = await this.#context.fetch(path)
     if (!response.ok) throw refusal(response, path)
-    if (!generation) return new Response(await whole(this.#passage.read(response)))
-    this.#passage.passing([startOf(Number(generation))])
-    return new Response(relay(this.#checked(response), this.#passage))
+    if (!generation) return new Response(await whole(this.#context.read(response)))
+    this.#context.passing([startOf(Number(generation))])
+    return new Response(relay(this.#checked(response), this.#context))
   }
 
   async #pull(path: string, generation: number, from: number): Promise<Response> {
     const [pulled] = await Promise.all([this.#fetch(path), this.#verify()])
     if (pulled === 'gone') return this.#diverged('it no longer has the generation of the replica')
     if ('frames' in pulled) {
-      if (!this.#midTransaction) await this.#passage.betweenTransactions()
+      if (!this.#midTransaction) await this.#context.betweenTransactions()
       const commits: Commit[] = []
       for (let at = 0; at < pulled.frames.length; at += FRAME) {
         const frame = pulled.frames.subarray(at, at + FRAME)
         this.#midTransaction = frame.readUInt32BE(4) === 0
         if (!this.#midTransaction) commits.push(commitAt(generation, from + at / FRAME, frame))
       }
-      this.#passage.passing(commits)
+      this.#context.passing(commits)
       const last = commits.at(-1)
-      if (!last || !this.#midTransaction || !this.#passage.isWalLarge) {
+      if (!last || !this.#midTransaction || !this.#context.isWalLarge) {
         return new Response(pulled.frames)
       }
       // Far behind, batches seldom end on a commit, which is the only place to empty the WAL.
@@ -71,21 +72,21 @@ export class GenerationFollower implements Follower {
     if (Math.max(pulled.current, 1) < generation) throw new Diverged('its generation went down')
     if (pulled.current > generation) {
       if (this.#midTransaction) throw new Diverged('a generation ended inside a transaction')
-      await this.#passage.beforeCheckpoint()
-      this.#passage.passing([startOf(generation + 1)])
+      await this.#context.beforeCheckpoint()
+      this.#context.passing([startOf(generation + 1)])
     }
     return new Response(pulled.body, { status: pulled.status })
   }
 
   /** Fetches the replica's last commit again, beside the first pull, to see that it is still there. */
   async #verify(): Promise<void> {
-    const { anchor, witness } = this.#passage.history
-    if (this.#verified || !anchor || !witness) return
-    const { generation, frame, digest } = witness
+    const { newestCommit, newestWithFrame } = this.#context.history
+    if (this.#verified || !newestCommit || !newestWithFrame) return
+    const { generation, frame, digest } = newestWithFrame
     const again = await this.#fetch(`/sync/${generation}/${frame}/${frame + 1}`)
     const same =
       again === 'gone'
-        ? generation < anchor.generation
+        ? generation < newestCommit.generation
         : 'frames' in again && commitAt(generation, frame, again.frames).digest === digest
     if (!same) await this.#diverged('it no longer has the last transaction that the replica holds')
     this.#verified = true
@@ -93,17 +94,17 @@ export class GenerationFollower implements Follower {
 
   async #diverged(reason: string): Promise<never> {
     // If the database itself is gone there is nothing to rebuild from.
-    const info = await this.#passage.fetch('/info')
+    const info = await this.#context.fetch('/info')
     if (!info.ok) throw refusal(info, '/info')
     throw new Diverged(reason)
   }
 
   async #fetch(path: string): Promise<Pulled | 'gone'> {
-    const response = await this.#passage.fetch(path)
+    const response = await this.#context.fetch(path)
     const { status } = response
     if (GONE.includes(status)) return 'gone'
     if (!response.ok && status !== 400 && status !== 500) throw refusal(response, path)
-    const body = await whole(this.#passage.read(response))
+    const body = await whole(this.#context.read(response))
     if (response.ok) {
       if (body.length > 0 && body.length % FRAME === 0) return { frames: body }
       throw new Error(`the origin sent ${body.length} bytes, which are not whole frames`)
@@ -117,7 +118,7 @@ export class GenerationFollower implements Follower {
   async *#checked(response: Response): AsyncGenerator<Uint8Array> {
     let head = Buffer.alloc(0)
     let size = 0
-    for await (const chunk of this.#passage.read(response)) {
+    for await (const chunk of this.#context.read(response)) {
       if (head.length < 100) head = Buffer.concat([head, chunk.subarray(0, 100)])
       size += chunk.length
       yield chunk

@@ -4,24 +4,18 @@ import {
   Diverged,
   digestOf,
   type Follower,
-  type Passage,
   refusal,
   relay,
+  type SyncContext,
   whole,
 } from './follower.ts'
-import {
-  type FrameHeader,
-  FrameScanner,
-  fieldsOf,
-  mergeTransactions,
-  numberMessage,
-} from './grpc.ts'
+import { type FrameHeader, FrameScanner, mergeTransactions } from './frame-scanner.ts'
+import { decodeHello, type Hello, offsetRequest } from './sqld-messages.ts'
 
 export const SERVICE = '/wal_log.ReplicationLog/'
 const PASSED_HEADERS = /^(content-type|accept|te|x-session-token|x-libsql-client-version|grpc-.*)$/
 const FAILED_PRECONDITION = '9'
 const OUT_OF_RANGE = '11'
-const HELLO = { runId: 1, logId: 3, session: 4, index: 5 }
 
 /** The namespace that the library would ask for at this URL, as its header has it. */
 export function namespaceHeader(originUrl: string): string {
@@ -33,12 +27,12 @@ export function namespaceHeader(originUrl: string): string {
 
 /** Follows sqld's log (protocol v1). */
 export class LogFollower implements Follower {
-  readonly #passage: Passage
+  readonly #context: SyncContext
   #logId: string
 
-  constructor(passage: Passage) {
-    this.#passage = passage
-    this.#logId = passage.history.logId ?? ''
+  constructor(context: SyncContext) {
+    this.#context = context
+    this.#logId = context.history.logId ?? ''
   }
 
   async handle(request: Request, path: string): Promise<Response> {
@@ -56,47 +50,39 @@ export class LogFollower implements Follower {
       throw new Error(`the origin refused ${call}: ${message}`)
     }
     if (call === 'Hello') {
-      const body = await whole(this.#passage.read(response))
-      await this.#greeted(fieldsOf(body), headers)
+      const body = await whole(this.#context.read(response))
+      await this.#greeted(decodeHello(body), headers)
       return new Response(body, init)
     }
-    await this.#passage.betweenTransactions()
+    await this.#context.betweenTransactions()
     const frames = this.#watch(response, call === 'Snapshot' ? 'snapshot' : 'batch')
-    return new Response(relay(frames, this.#passage), init)
+    return new Response(relay(frames, this.#context), init)
   }
 
   async #call(call: string, given: Headers, body: Uint8Array): Promise<Response> {
     const headers = new Headers(given)
-    headers.set('x-namespace-bin', namespaceHeader(this.#passage.originUrl))
-    const response = await this.#passage.fetch(SERVICE + call, { method: 'POST', headers, body })
+    headers.set('x-namespace-bin', namespaceHeader(this.#context.originUrl))
+    const response = await this.#context.fetch(SERVICE + call, { method: 'POST', headers, body })
     if (!response.ok) throw refusal(response, SERVICE + call)
     return response
   }
 
   /** sqld keeps its log's name when it is restored from a copy, but every start is a new run. */
-  async #greeted(hello: Map<number, number | string>, headers: Headers): Promise<void> {
-    const logId = hello.get(HELLO.logId)
-    const runId = hello.get(HELLO.runId)
-    if (typeof logId !== 'string' || typeof runId !== 'string') {
-      throw new Error('the origin did not answer as a libSQL server does')
-    }
-    const { history } = this.#passage
+  async #greeted({ logId, runId, session, index = -1 }: Hello, headers: Headers): Promise<void> {
+    const { history } = this.#context
     if (history.logId !== null && history.logId !== logId) throw new Diverged('it has a new log')
     this.#logId = logId
-    const { anchor } = history
-    if (
-      anchor &&
-      (history.runId !== runId || Number(hello.get(HELLO.index) ?? -1) < anchor.frame)
-    ) {
-      headers.set('x-session-token', String(hello.get(HELLO.session)))
-      await this.#verify(anchor, headers)
+    const { newestCommit } = history
+    if (newestCommit && (history.runId !== runId || index < newestCommit.frame)) {
+      headers.set('x-session-token', session)
+      await this.#verify(newestCommit, headers)
     }
-    this.#passage.identified(logId, runId)
+    this.#context.identified(logId, runId)
   }
 
   /** A frame's checksum runs over all the frames before it. */
-  async #verify(anchor: Commit, headers: Headers): Promise<void> {
-    const response = await this.#call('BatchLogEntries', headers, numberMessage(anchor.frame))
+  async #verify(newestCommit: Commit, headers: Headers): Promise<void> {
+    const response = await this.#call('BatchLogEntries', headers, offsetRequest(newestCommit.frame))
     const status = response.headers.get('grpc-status') ?? '0'
     const message = response.headers.get('grpc-message')
     if (status === FAILED_PRECONDITION && message === 'NEED_SNAPSHOT') {
@@ -104,10 +90,10 @@ export class LogFollower implements Follower {
     }
     if (status !== '0' && status !== OUT_OF_RANGE) throw new Error(`the origin refused: ${message}`)
     const scanner = new FrameScanner('batch')
-    for await (const chunk of this.#passage.read(response)) {
+    for await (const chunk of this.#context.read(response)) {
       const [first] = scanner.scan(chunk)
       if (!first) continue
-      if (this.#commitAt(first).digest === anchor.digest) return
+      if (this.#commitAt(first).digest === newestCommit.digest) return
       break
     }
     throw new Diverged('it was restored to an earlier state')
@@ -116,11 +102,11 @@ export class LogFollower implements Follower {
   async *#watch(response: Response, kind: 'batch' | 'snapshot'): AsyncGenerator<Uint8Array> {
     const scanner = new FrameScanner(kind)
     let seen = 0
-    for await (const chunk of this.#passage.read(response)) {
+    for await (const chunk of this.#context.read(response)) {
       const headers = scanner.scan(chunk)
       // A snapshot runs from its newest frame back, and is one transaction.
       const commits = headers.filter((each) => (kind === 'batch' ? each.isCommit : seen++ === 0))
-      if (headers.length > 0) this.#passage.passing(commits.map((each) => this.#commitAt(each)))
+      if (headers.length > 0) this.#context.passing(commits.map((each) => this.#commitAt(each)))
       mergeTransactions(chunk, commits)
       yield chunk
     }

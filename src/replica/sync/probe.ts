@@ -1,6 +1,6 @@
 import { DatabaseMissing, refusal, type Upstream } from './follower.ts'
-import { numberMessage } from './grpc.ts'
 import { namespaceHeader, SERVICE } from './log-follower.ts'
+import { helloRequest } from './sqld-messages.ts'
 
 /**
  * Which sync protocol the origin speaks. Only an answer in that protocol counts: the library would
@@ -17,7 +17,7 @@ export async function probeProtocol(origin: Upstream, signal: AbortSignal): Prom
       'content-type': 'application/grpc-web',
       'x-namespace-bin': namespaceHeader(origin.url),
     },
-    body: numberMessage(1),
+    body: helloRequest(),
     signal,
   })
   const problem = hello.headers.get('grpc-message')

@@ -1,5 +1,5 @@
 import { type Child, spawnChild } from '../../ipc/child.ts'
-import type { FromSyncer, SyncOrder } from '../../ipc/messages.ts'
+import type { FromSyncer, SyncRequest } from '../../ipc/messages.ts'
 
 /** A sync blocks its process, so this many databases can wait on their origins at once. */
 const MOST_SYNCERS = 8
@@ -30,17 +30,17 @@ export class Syncer {
   alive = true
   idleSince = 0
   borrower: Borrower | undefined
-  readonly #child: Child<SyncOrder>
+  readonly #child: Child<SyncRequest>
   readonly #ready = Promise.withResolvers<void>()
   #reply: PromiseWithResolvers<number | undefined> | undefined
 
   constructor(environment: Record<string, string>) {
-    const onReport = (report: FromSyncer): void => {
-      if (report === 'ready') this.#ready.resolve()
-      else if ('error' in report) this.#reply?.reject(new SyncerError(report.error))
-      else this.#reply?.resolve(report.frame)
+    const onReply = (reply: FromSyncer): void => {
+      if (reply === 'ready') this.#ready.resolve()
+      else if ('error' in reply) this.#reply?.reject(new SyncerError(reply.error))
+      else this.#reply?.resolve(reply.frame)
     }
-    this.#child = spawnChild('syncer', [], onReport, environment)
+    this.#child = spawnChild('syncer', [], onReply, environment)
     this.#child.exited.then(() => {
       this.alive = false
       this.#reply?.reject(new Error('the syncer died'))
@@ -48,10 +48,10 @@ export class Syncer {
   }
 
   /** Gives the last frame, under protocol v1. */
-  sync(order: SyncOrder): Promise<number | undefined> {
-    this.handles.add(order.handle)
+  sync(message: SyncRequest): Promise<number | undefined> {
+    this.handles.add(message.handle)
     this.#reply = Promise.withResolvers()
-    this.#ready.promise.then(() => this.#child.send(order))
+    this.#ready.promise.then(() => this.#child.send(message))
     return this.#reply.promise
   }
 

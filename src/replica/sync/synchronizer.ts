@@ -1,7 +1,7 @@
 import { messageOf } from '../../errors.ts'
 import type { ReplicaFile } from '../../ipc/messages.ts'
 import type { Log } from '../../observe/log.ts'
-import type { Costly } from '../schedule.ts'
+import type { WastedDownload } from '../schedule.ts'
 import type { Commit } from '../store/manifest.ts'
 import type { Store } from '../store/store.ts'
 import type { Workers } from '../workers.ts'
@@ -29,7 +29,7 @@ const RETIRE_AFTER_BYTES = 32 * 1024 * 1024
 const WORTH_RECYCLING_BYTES = 1024 * 1024
 const MOST_PATIENCE = 8
 
-class NoSpace extends SyncerError implements Costly {
+class NoSpace extends SyncerError implements WastedDownload {
   readonly wastedBytes: number
 
   constructor(cause: string, freeBytes: number, wastedBytes: number) {
@@ -42,7 +42,7 @@ export interface SyncEvents {
   /** The files are about to get frames. */
   frames(commits: Commit[]): void
   /** The files must not be read from now on. */
-  condemned(): void
+  invalidated(): void
 }
 
 let nextId = 1
@@ -60,7 +60,7 @@ export class Synchronizer {
   #lastSyncer: Syncer | undefined
   #attempt: Attempt | undefined
   #mustProbe: boolean
-  #condemned: string | undefined
+  #invalidated: string | undefined
   #replaceWhenPossible: boolean
   #failed = false
   #ownFailures = 0
@@ -85,7 +85,7 @@ export class Synchronizer {
       honoursWantRows,
       differing: [],
     }
-    this.#replaceWhenPossible = store.finding.state === 'unflushed'
+    this.#replaceWhenPossible = store.condition.state === 'unflushed'
     this.#mustProbe = this.#replaceWhenPossible || store.manifest.protocol === null
   }
 
@@ -95,9 +95,9 @@ export class Synchronizer {
   }
 
   /** The next sync starts from nothing. */
-  condemn(reason: string): void {
-    this.#condemned ??= reason
-    this.#events.condemned()
+  invalidate(reason: string): void {
+    this.#invalidated ??= reason
+    this.#events.invalidated()
     this.#attempt?.fail(new Diverged(reason))
   }
 
@@ -107,18 +107,18 @@ export class Synchronizer {
 
   /** On success the files hold all that the origin had at `began`. Gives the last frame under v1. */
   async sync(began: number): Promise<number | undefined> {
-    if (!this.#store.untouched) this.condemn('something else has changed or deleted its files')
+    if (!this.#store.untouched) this.invalidate('something else has changed or deleted its files')
     try {
       return await this.#syncOnce(began)
     } catch (error) {
-      if (error instanceof Diverged) this.condemn(`the origin has changed: ${error.message}`)
-      if (this.#condemned === undefined) throw error
+      if (error instanceof Diverged) this.invalidate(`the origin has changed: ${error.message}`)
+      if (this.#invalidated === undefined) throw error
       return await this.#syncOnce(began)
     }
   }
 
   async #syncOnce(began: number): Promise<number | undefined> {
-    if (this.#condemned !== undefined) this.#discard(this.#condemned)
+    if (this.#invalidated !== undefined) this.#discard(this.#invalidated)
     const { readers, silenceMs } = this.#workers
     const attempt = new Attempt({
       origin: this.#origin,
@@ -137,8 +137,9 @@ export class Synchronizer {
       const frame = await this.#pull(attempt)
       await attempt.betweenTransactions()
       attempt.signal.throwIfAborted()
-      const level = frame === undefined || frame >= (this.#store.manifest.anchor?.frame ?? 0)
-      this.#store.endChange({ complete: true, syncedAt: began, level })
+      const holdsNewest =
+        frame === undefined || frame >= (this.#store.manifest.newestCommit?.frame ?? 0)
+      this.#store.endChange({ complete: true, syncedAt: began, holdsNewest })
       this.#ownFailures = 0
       this.#patience = 1
       this.#failed = false
@@ -159,7 +160,7 @@ export class Synchronizer {
     if ((this.#store.manifest.protocol ?? protocol) !== protocol) {
       throw new Diverged('it speaks another sync protocol')
     }
-    if (this.#replaceWhenPossible) this.condemn('the machine went down before it was flushed')
+    if (this.#replaceWhenPossible) this.invalidate('the machine went down before it was flushed')
     attempt.signal.throwIfAborted()
     this.#store.manifest.protocol = protocol
     this.file.honoursWantRows = protocol === 2
@@ -183,8 +184,8 @@ export class Synchronizer {
     using _route = gateway.route(this.#link.token, (request) => attempt.serve(follower, request))
     const { path, encryptionKey } = this.file
     try {
-      const order = { ...this.#link, path, encryptionKey, url: gateway.url }
-      return await Promise.race([attempt.failed, syncer.sync(order)])
+      const message = { ...this.#link, path, encryptionKey, url: gateway.url }
+      return await Promise.race([attempt.failed, syncer.sync(message)])
     } catch (error) {
       // After a failure the addon's idea of its position cannot be trusted.
       await syncer.kill()
@@ -209,7 +210,7 @@ export class Synchronizer {
       !full &&
       (DAMAGE.test(message) || ++this.#ownFailures >= FAILURES_BEFORE_REBUILD)
     ) {
-      this.condemn(`it cannot be synced (${message})`)
+      this.invalidate(`it cannot be synced (${message})`)
     }
     return full || WRITE_FAILED.test(message) ? new NoSpace(message, free, attempt.bytes) : error
   }
@@ -219,7 +220,7 @@ export class Synchronizer {
     this.release(true)
     this.#store.discard()
     this.file = { ...this.file, id: nextId++ }
-    this.#condemned = this.#lastSyncer = undefined
+    this.#invalidated = this.#lastSyncer = undefined
     this.#replaceWhenPossible = false
     this.#mustProbe = true
     this.#ownFailures = 0

@@ -1,14 +1,14 @@
-import { type Caller, Refusal } from '../../access/caller.ts'
+import { AuthError, type Caller } from '../../access/caller.ts'
 import type { Database } from '../../database/database.ts'
 import type { Permission } from '../../stream/permission.ts'
-import { admit, permissionOn } from '../authentication.ts'
-import { chooseDatabase, type Named } from '../selection.ts'
-import type { Parts } from '../services.ts'
+import { authenticate, permissionOn } from '../authentication.ts'
+import { chooseDatabase, type RequestedDatabase } from '../selection.ts'
+import type { Services } from '../services.ts'
 
 /** What the upgrade request said of the caller. */
-export interface Arrival {
+export interface UpgradeRequest {
   address: string
-  named: Named
+  named: RequestedDatabase
   /** Stands in when a hello has none. */
   token: string | undefined
 }
@@ -18,44 +18,44 @@ export class SocketIdentity {
   caller: Caller | undefined
   name: string | undefined
   granted: { database: Database; permission: Permission } | undefined
-  readonly #parts: Parts
-  readonly #arrival: Arrival
+  readonly #services: Services
+  readonly #upgrade: UpgradeRequest
   #ended = false
 
-  constructor(parts: Parts, arrival: Arrival) {
-    this.#parts = parts
-    this.#arrival = arrival
+  constructor(services: Services, upgrade: UpgradeRequest) {
+    this.#services = services
+    this.#upgrade = upgrade
   }
 
   /** `isBusy` says whether work is under way that another caller must not take over. */
   async greet(jwt: string | undefined, isBusy: () => boolean): Promise<void> {
-    const parts = this.#parts
-    const { address, named } = this.#arrival
-    const token = jwt || this.#arrival.token
-    if (!token && !parts.settings.access.isOpen)
-      throw new Refusal('missingInHello', 'A token is required')
-    const caller = await admit(parts, token, () => address)
+    const services = this.#services
+    const { address, named } = this.#upgrade
+    const token = jwt || this.#upgrade.token
+    if (!token && !services.settings.access.isOpen)
+      throw new AuthError('missingInHello', 'A token is required')
+    const caller = await authenticate(services, token, () => address)
     const { caller: before, granted } = this
     this.caller = caller
-    this.name = chooseDatabase(named, caller, parts)
+    this.name = chooseDatabase(named, caller, services)
     const permission = permissionOn(caller, this.name)
     if (granted) {
       const same = caller.id === before?.id && permission.write === granted.permission.write
       if (this.name !== granted.database.name || (!same && isBusy())) {
-        throw new Refusal(
+        throw new AuthError(
           'forbidden',
           'A socket cannot change its database, or its caller in a transaction',
         )
       }
     }
-    const database = granted?.database ?? (await parts.databases.acquire(this.name))
+    const database = granted?.database ?? (await services.databases.acquire(this.name))
     this.granted = { database, permission }
     if (this.#ended && !granted) database.release()
   }
 
   /** Throws if the token has expired or been revoked since. */
   check(): void {
-    if (this.caller) this.#parts.gate.check(this.caller)
+    if (this.caller) this.#services.authenticator.check(this.caller)
   }
 
   end(): void {

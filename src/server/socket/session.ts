@@ -1,16 +1,16 @@
 import type { ServerWebSocket } from 'bun'
-import { Refusal } from '../../access/caller.ts'
+import { AuthError } from '../../access/caller.ts'
 import { NearsideError, ProtocolError, toHranaError } from '../../errors.ts'
 import type { Codec, Encoded } from '../../hrana/codec.ts'
 import type { SocketRequest, StreamResult, Version } from '../../hrana/types.ts'
-import type { Visit } from '../../stream/context.ts'
+import type { RequestContext } from '../../stream/context.ts'
 import { checkPermission } from '../../stream/permission.ts'
 import type { Planned } from '../../stream/plan.ts'
 import { Stream } from '../../stream/stream.ts'
-import { type Handled, record } from '../record.ts'
-import type { Parts } from '../services.ts'
-import { type Arrival, SocketIdentity } from './identity.ts'
-import { Lane, type LaneHost } from './stream-queue.ts'
+import { type RequestRecord, record } from '../record.ts'
+import type { Services } from '../services.ts'
+import { SocketIdentity, type UpgradeRequest } from './identity.ts'
+import { StreamQueue, type StreamQueueHost } from './stream-queue.ts'
 import { SocketStreams } from './streams.ts'
 
 const HELLO_MS = 5000
@@ -28,7 +28,7 @@ export const Close = {
 } as const
 
 /** What the upgrade request asked for. */
-export interface Handshake extends Arrival {
+export interface Handshake extends UpgradeRequest {
   version: Version
   codec: Codec
   strong: boolean
@@ -36,8 +36,8 @@ export interface Handshake extends Arrival {
 }
 
 /** Hrana over one WebSocket: the hello, framing, and limits on what may be outstanding. */
-export class SocketSession implements LaneHost {
-  readonly #parts: Parts
+export class SocketSession implements StreamQueueHost {
+  readonly #services: Services
   readonly #handshake: Handshake
   readonly #streams: SocketStreams
   #socket: ServerWebSocket<SocketSession> | undefined
@@ -50,12 +50,12 @@ export class SocketSession implements LaneHost {
   #paused = false
   #outstanding = { count: 0, bytes: 0 }
 
-  constructor(parts: Parts, handshake: Handshake) {
-    this.#parts = parts
+  constructor(services: Services, handshake: Handshake) {
+    this.#services = services
     this.#handshake = handshake
-    this.#identity = new SocketIdentity(parts, handshake)
-    const newLane = (): Lane => new Lane(new Stream(this.#granted.database), this)
-    this.#streams = new SocketStreams(handshake.version, parts.settings.limits, newLane)
+    this.#identity = new SocketIdentity(services, handshake)
+    const newQueue = (): StreamQueue => new StreamQueue(new Stream(this.#granted.database), this)
+    this.#streams = new SocketStreams(handshake.version, services.settings.limits, newQueue)
   }
 
   get congestion(): Promise<void> | undefined {
@@ -85,10 +85,10 @@ export class SocketSession implements LaneHost {
         Close.wrongFrame,
         `Received a ${kind} WebSocket message, which is not supported in this encoding`,
       )
-    } else if (frame.length > this.#parts.settings.limits.bodyBytes) {
+    } else if (frame.length > this.#services.settings.limits.bodyBytes) {
       this.close(
         Close.tooLarge,
-        `A message may be at most ${this.#parts.settings.limits.bodyBytes} bytes`,
+        `A message may be at most ${this.#services.settings.limits.bodyBytes} bytes`,
       )
     } else {
       try {
@@ -140,11 +140,14 @@ export class SocketSession implements LaneHost {
     }
   }
 
-  async visit<T>(index: number | undefined, work: (visit: Visit) => Promise<T>): Promise<T> {
+  async context<T>(
+    index: number | undefined,
+    work: (context: RequestContext) => Promise<T>,
+  ): Promise<T> {
     const began = performance.now()
     const { permission } = this.#granted
     const abandoned = (): boolean => !this.#socket
-    const visit: Visit = {
+    const context: RequestContext = {
       permission,
       strong: this.#handshake.strong,
       bookmark: this.#bookmark,
@@ -153,11 +156,11 @@ export class SocketSession implements LaneHost {
       route: 'local',
     }
     try {
-      const result = await work(visit)
-      this.#record(began, { visit })
+      const result = await work(context)
+      this.#record(began, { context })
       return result
     } catch (error) {
-      this.#record(began, { visit, error })
+      this.#record(began, { context, error })
       throw error
     }
   }
@@ -167,15 +170,15 @@ export class SocketSession implements LaneHost {
     return this.#identity.granted as NonNullable<SocketIdentity['granted']>
   }
 
-  #record(began: number, { visit, error }: Pick<Handled, 'visit' | 'error'>): void {
+  #record(began: number, { context, error }: Pick<RequestRecord, 'context' | 'error'>): void {
     const { caller, name: database } = this.#identity
-    record(this.#parts, {
+    record(this.#services, {
       path: 'websocket',
       began,
       address: () => this.#handshake.address,
       caller,
       database,
-      visit,
+      context,
       error,
     })
   }
@@ -229,7 +232,7 @@ export class SocketSession implements LaneHost {
     outstanding.bytes += bytes
     const full =
       outstanding.count > MOST_OUTSTANDING ||
-      outstanding.bytes > this.#parts.settings.limits.bodyBytes
+      outstanding.bytes > this.#services.settings.limits.bodyBytes
     this.#throttle(full || this.#congestion !== undefined || this.#early !== undefined)
   }
 
@@ -247,7 +250,7 @@ export class SocketSession implements LaneHost {
   }
 
   #fail(error: unknown): void {
-    if (error instanceof Refusal) {
+    if (error instanceof AuthError) {
       this.#record(performance.now(), { error })
       this.close(Close.violation, error.message)
       return
@@ -256,7 +259,7 @@ export class SocketSession implements LaneHost {
       this.close(error.code === 'UNDECODABLE' ? Close.undecodable : Close.violation, error.message)
       return
     }
-    this.#parts.log.error({ err: error }, 'A WebSocket failed unexpectedly')
+    this.#services.log.error({ err: error }, 'A WebSocket failed unexpectedly')
     this.close(Close.internal, 'Internal error')
   }
 }

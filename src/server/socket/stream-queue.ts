@@ -1,8 +1,8 @@
-import { Refusal } from '../../access/caller.ts'
+import { AuthError } from '../../access/caller.ts'
 import { toHranaError } from '../../errors.ts'
 import { emptyResponse } from '../../hrana/encode.ts'
 import type { HranaError, StreamResult } from '../../hrana/types.ts'
-import type { Visit } from '../../stream/context.ts'
+import type { RequestContext } from '../../stream/context.ts'
 import type { MoreEntries } from '../../stream/entries.ts'
 import { effectsOf, type Planned, type PlannedCursor } from '../../stream/plan.ts'
 import { isBound } from '../../stream/state.ts'
@@ -14,9 +14,9 @@ const MOST_MERGED = 256
 
 export type Respond = (result: StreamResult) => void
 
-export interface LaneHost {
+export interface StreamQueueHost {
   /** Runs some work with a visit of its own, and logs it. */
-  visit<T>(index: number | undefined, work: (visit: Visit) => Promise<T>): Promise<T>
+  context<T>(index: number | undefined, work: (context: RequestContext) => Promise<T>): Promise<T>
   /** Throws if the caller may not send this. Checked on arrival, so that it spoils no merged trip. */
   allow(planned: Planned): void
   /** Set while the client is not taking what it is sent. */
@@ -33,15 +33,15 @@ interface OpenCursor {
 }
 
 /** One stream of a WebSocket. Its requests run in the order in which they came. */
-export class Lane {
+export class StreamQueue {
   readonly #stream: Stream
-  readonly #host: LaneHost
+  readonly #host: StreamQueueHost
   #queue: Item[] = []
   #draining = false
   #cursor: OpenCursor | undefined
   #keepAlive: Timer | undefined
 
-  constructor(stream: Stream, host: LaneHost) {
+  constructor(stream: Stream, host: StreamQueueHost) {
     this.#stream = stream
     this.#host = host
   }
@@ -58,8 +58,8 @@ export class Lane {
 
   openCursor(planned: PlannedCursor, index: number | undefined, respond: Respond): void {
     const task = async (): Promise<StreamResult> => {
-      const { first, rest } = await this.#host.visit(index, (visit) =>
-        this.#stream.cursor(planned, visit),
+      const { first, rest } = await this.#host.context(index, (context) =>
+        this.#stream.cursor(planned, context),
       )
       this.#cursor = { lines: linesOf(first), rest }
       return emptyResponse('open_cursor')
@@ -95,7 +95,7 @@ export class Lane {
       // A caller that closes a transaction expects its lock to be free afterwards.
       if (this.inTransaction) {
         await this.#host
-          .visit(undefined, (visit) => this.#stream.run([], true, visit))
+          .context(undefined, (context) => this.#stream.run([], true, context))
           .catch(() => {})
       }
       this.#stream.close()
@@ -128,7 +128,9 @@ export class Lane {
     const { state } = this.#stream
     if (!isBound(state) || !state.origin || this.#cursor?.rest) return
     const task = (): Promise<StreamResult> =>
-      this.#host.visit(undefined, (visit) => this.#stream.run([], false, visit)).then(() => '')
+      this.#host
+        .context(undefined, (context) => this.#stream.run([], false, context))
+        .then(() => '')
     this.#keepAlive = setTimeout(() => this.#add({ task, respond() {} }), KEEP_ALIVE_MS)
   }
 
@@ -137,7 +139,7 @@ export class Lane {
     try {
       results = await this.#answer(items)
     } catch (error) {
-      if (error instanceof Refusal && items.length > 1) {
+      if (error instanceof AuthError && items.length > 1) {
         // Nothing has run, and only some of them may deserve it.
         for (const item of items) await this.#serve([item])
         return
@@ -171,9 +173,9 @@ export class Lane {
       planned.push(item.planned)
       if (item.index !== undefined) index = Math.max(index ?? 0, item.index)
     }
-    return this.#host.visit(index, (visit) => {
-      visit.merged = items.length > 1
-      return this.#stream.run(planned, false, visit)
+    return this.#host.context(index, (context) => {
+      context.merged = items.length > 1
+      return this.#stream.run(planned, false, context)
     })
   }
 

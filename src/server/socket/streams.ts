@@ -5,11 +5,11 @@ import type { SocketRequest, Version } from '../../hrana/types.ts'
 import { type Planned, plan, planCursor } from '../../stream/plan.ts'
 import { Resolver, requireVersion } from '../../stream/resolver.ts'
 import { StoredSql } from '../../stream/stored-sql.ts'
-import type { Lane, Respond } from './stream-queue.ts'
+import type { Respond, StreamQueue } from './stream-queue.ts'
 
 interface Slot {
   /** Undefined for a stream that failed to open. Its id stays in use until it is closed. */
-  lane: Lane | undefined
+  queue: StreamQueue | undefined
   cursorId?: number
 }
 
@@ -17,24 +17,24 @@ interface Slot {
 export class SocketStreams {
   readonly #version: Version
   readonly #limits: Limits
-  readonly #newLane: () => Lane
+  readonly #newQueue: () => StreamQueue
   readonly #stored: StoredSql
   readonly #slots = new Map<number, Slot>()
   readonly #cursors = new Map<number, Slot>()
 
-  constructor(version: Version, limits: Limits, newLane: () => Lane) {
+  constructor(version: Version, limits: Limits, newQueue: () => StreamQueue) {
     this.#version = version
     this.#limits = limits
-    this.#newLane = newLane
+    this.#newQueue = newQueue
     this.#stored = new StoredSql(limits.storedSql)
   }
 
   get inTransaction(): boolean {
-    return this.#slots.values().some(({ lane }) => lane?.inTransaction)
+    return this.#slots.values().some(({ queue }) => queue?.inTransaction)
   }
 
   abandon(): void {
-    for (const { lane } of this.#slots.values()) lane?.abandon()
+    for (const { queue } of this.#slots.values()) queue?.abandon()
     this.#slots.clear()
   }
 
@@ -45,10 +45,10 @@ export class SocketStreams {
         this.#open(request.stream_id, respond)
         break
       case 'close_stream': {
-        const { lane, cursorId } = this.#slot(request.stream_id)
+        const { queue, cursorId } = this.#slot(request.stream_id)
         this.#slots.delete(request.stream_id)
         if (cursorId !== undefined) this.#cursors.delete(cursorId)
-        if (lane) lane.close(respond)
+        if (queue) queue.close(respond)
         else respond(emptyResponse('close_stream'))
         break
       }
@@ -70,10 +70,10 @@ export class SocketStreams {
         this.#handleCursor(request, respond)
         break
       default: {
-        const { lane } = this.#slot(request.stream_id)
+        const { queue } = this.#slot(request.stream_id)
         const resolver = new Resolver(this.#version, this.#stored, this.#limits)
         const [planned] = plan([resolver.request(request)])
-        if (lane) lane.run(planned as Planned, resolver.index, respond)
+        if (queue) queue.run(planned as Planned, resolver.index, respond)
         else respond(notOpen(request.stream_id))
       }
     }
@@ -85,7 +85,7 @@ export class SocketStreams {
     if (this.#slots.size >= 2 * most)
       throw new ProtocolError('Too many streams have failed to open')
     const fits = this.#slots.size < most
-    this.#slots.set(id, { lane: fits ? this.#newLane() : undefined })
+    this.#slots.set(id, { queue: fits ? this.#newQueue() : undefined })
     const message = `A socket may have at most ${most} streams`
     respond(fits ? emptyResponse('open_stream') : { message, code: 'TOO_MANY_STREAMS' })
   }
@@ -101,20 +101,20 @@ export class SocketStreams {
       this.#cursors.set(id, slot)
       const resolver = new Resolver(this.#version, this.#stored, this.#limits)
       const planned = planCursor(resolver.steps(request.batch))
-      if (slot.lane) slot.lane.openCursor(planned, resolver.index, respond)
+      if (slot.queue) slot.queue.openCursor(planned, resolver.index, respond)
       else respond(notOpen(request.stream_id))
       return
     }
     const slot = this.#cursors.get(id)
     if (!slot) throw new ProtocolError(`Cursor ${id} not found`)
     if (request.type === 'fetch_cursor') {
-      if (slot.lane) slot.lane.fetchCursor(id, request.max_count, respond)
+      if (slot.queue) slot.queue.fetchCursor(id, request.max_count, respond)
       else respond({ message: `Cursor ${id} has failed to open`, code: 'CURSOR_NOT_OPEN' })
       return
     }
     slot.cursorId = undefined
     this.#cursors.delete(id)
-    if (slot.lane) slot.lane.closeCursor(respond)
+    if (slot.queue) slot.queue.closeCursor(respond)
     else respond(emptyResponse('close_cursor'))
   }
 

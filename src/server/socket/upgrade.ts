@@ -1,11 +1,12 @@
 import { NearsideError, ProtocolError } from '../../errors.ts'
-import { jsonCodec, protobufCodec } from '../../hrana/codec.ts'
+import { jsonCodec, protobufCodec } from '../../hrana/codecs.ts'
 import { clientAddress } from '../address.ts'
 import { bearerToken } from '../authentication.ts'
 import { BOOKMARK_HEADER } from '../bookmark-cookie.ts'
 import { isStrong } from '../call.ts'
-import { namedBy } from '../selection.ts'
-import type { Parts, RouteContext } from '../services.ts'
+import type { RouteContext } from '../route-context.ts'
+import { requestedDatabase } from '../selection.ts'
+import type { Services } from '../services.ts'
 import { SocketSession } from './session.ts'
 
 /** In order of preference. */
@@ -20,7 +21,11 @@ function negotiate(header: string): Subprotocol {
   throw new ProtocolError(`Only these WebSocket subprotocols are supported: ${supported.join(' ')}`)
 }
 
-export async function upgrade(parts: Parts, c: RouteContext, inPath: boolean): Promise<Response> {
+export async function upgrade(
+  services: Services,
+  c: RouteContext,
+  inPath: boolean,
+): Promise<Response> {
   const request = c.req.raw
   const { headers } = request
   if (headers.get('upgrade')?.toLowerCase() !== 'websocket') {
@@ -33,17 +38,17 @@ export async function upgrade(parts: Parts, c: RouteContext, inPath: boolean): P
   const offered = headers.get('sec-websocket-protocol')
   const subprotocol = offered === null ? undefined : negotiate(offered)
   const bookmark = headers.get(BOOKMARK_HEADER)
-  const data = new SocketSession(parts, {
+  const data = new SocketSession(services, {
     version: SUBPROTOCOLS[subprotocol ?? 'hrana1'],
     codec: subprotocol === 'hrana3-protobuf' ? await protobufCodec() : jsonCodec,
     strong: isStrong(headers),
-    bookmarkFor: async (database) => bookmark ?? (await parts.cookies.read(c, database)),
-    address: clientAddress(c, parts.settings.access),
-    named: namedBy(c, inPath, parts),
+    bookmarkFor: async (database) => bookmark ?? (await services.cookies.read(c, database)),
+    address: clientAddress(c, services.settings.access),
+    named: requestedDatabase(c, inPath, services),
     token: bearerToken(headers) || c.req.query('token') || c.req.query('access_token'),
   })
   const answer = {
-    'x-nearside-region': parts.settings.region,
+    'x-nearside-region': services.settings.region,
     ...(subprotocol && { 'sec-websocket-protocol': subprotocol }),
   }
   if (!c.env.upgrade(request, { data, headers: answer }))

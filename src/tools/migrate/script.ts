@@ -3,14 +3,14 @@ import { UsageError } from '../../errors.ts'
 import { classifyTokens, type StatementKind } from '../../sql/classify.ts'
 import { keywordOf, splitStatements, textOf } from '../../sql/split.ts'
 
-interface Piece {
+interface ScriptStatement {
   sql: string
   offset: number
   kind: StatementKind
 }
 
 const CONTROLS: StatementKind[] = ['begin', 'lock', 'commit', 'rollback']
-const opens = (piece: Piece | undefined): boolean =>
+const opens = (piece: ScriptStatement | undefined): boolean =>
   piece?.kind === 'begin' || piece?.kind === 'lock'
 
 /** One migration file, read and checked before anything runs. */
@@ -20,7 +20,7 @@ export class Script {
   readonly inTransaction: boolean
   /** Dropping a table with foreign keys on deletes its children's rows, which ruins a rebuild. */
   readonly needsForeignKeysOff: boolean
-  readonly #pieces: Piece[] = []
+  readonly #pieces: ScriptStatement[] = []
 
   constructor(path: string) {
     const text = readTextFile(path)
@@ -52,7 +52,7 @@ export class Script {
   #checkTransactions(): void {
     const pieces = this.#pieces
     const controls = pieces.filter(({ kind }) => CONTROLS.includes(kind))
-    const refuse = (piece: Piece, why: string): never => {
+    const refuse = (piece: ScriptStatement, why: string): never => {
       throw new UsageError(`${this.placeOf(pieces.indexOf(piece))}: ${why}`)
     }
     const [first, last] = [controls[0], controls.at(-1)]

@@ -12,7 +12,7 @@ const HISTORY_SIZE = 1000
 const historyFile = z.object({ version: z.literal(1), lines: z.array(z.string()) })
 
 /** The shell at a terminal: prompts, history and Ctrl-C. */
-export async function converse(interpreter: Interpreter): Promise<void> {
+export async function runInteractive(interpreter: Interpreter): Promise<void> {
   const path = join(homedir(), '.nearside_history.json')
   const terminal = createInterface({
     input: process.stdin,

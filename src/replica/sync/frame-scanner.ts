@@ -1,6 +1,5 @@
-/** Just enough of gRPC-web and protobuf to look at sqld's replication messages as they pass. */
+import { PREFIX_BYTES } from './sqld-messages.ts'
 
-const PREFIX = 5
 const TRAILERS = 0x80
 const FRAME_HEADER = 24
 /** In a frame's header: the database's size in pages, which only a commit has. */
@@ -22,30 +21,6 @@ function varintAt(bytes: Uint8Array, start: number): [value: number, end: number
     if (byte < 0x80) return [value, at + 1]
   }
   return undefined
-}
-
-/** A request whose only field is the number 1. */
-export function numberMessage(value: number): Uint8Array {
-  const body = [0x08]
-  let rest = value
-  for (; rest >= 0x80; rest = Math.floor(rest / 128)) body.push((rest % 128) | 0x80)
-  body.push(rest)
-  return Uint8Array.of(0, 0, 0, 0, body.length, ...body)
-}
-
-/** The numbers and strings of a small response's one message, by field. */
-export function fieldsOf(response: Buffer): Map<number, number | string> {
-  const fields = new Map<number, number | string>()
-  if (response.length < PREFIX || response[0] === TRAILERS) return fields
-  const message = response.subarray(PREFIX, PREFIX + response.readUInt32BE(1))
-  for (let at = 0; at < message.length; ) {
-    const [key = 0, keyEnd = message.length] = varintAt(message, at) ?? []
-    const [value = 0, end = message.length] = varintAt(message, keyEnd) ?? []
-    const delimited = key % 8 === 2
-    at = delimited ? end + value : end
-    fields.set(key >> 3, delimited ? message.toString('utf8', end, at) : value)
-  }
-  return fields
 }
 
 /**
@@ -70,11 +45,11 @@ export class FrameScanner {
     let at = this.#skip
     while (at < bytes.length) {
       if (this.#left === 0) {
-        if (at + PREFIX > bytes.length) break
+        if (at + PREFIX_BYTES > bytes.length) break
         const length = bytes.readUInt32BE(at + 1)
         if (bytes[at] === TRAILERS) at += length
         else this.#left = length
-        at += PREFIX
+        at += PREFIX_BYTES
         continue
       }
       // Both a batch's frames and a frame's data are field 1, and so come first.

@@ -1,0 +1,26 @@
+import type { Codec } from './codec.ts'
+import { clientMessage, cursorBody, decode, parseJson, pipelineBody } from './decode.ts'
+import { errorJson, pipelineJson } from './encode.ts'
+
+export const jsonCodec: Codec = {
+  isBinary: false,
+  pipelineType: 'application/json',
+  cursorType: 'text/plain',
+  decodePipeline: (body) => decode(pipelineBody, parseJson(body)),
+  decodeCursor: (body) => decode(cursorBody, parseJson(body)),
+  decodeMessage: (message) => decode(clientMessage, parseJson(message)),
+  pipeline: pipelineJson,
+  cursorStart: (baton, lines) => `{"baton":"${baton}","base_url":null}\n${lines}`,
+  cursorEntries: (lines) => lines,
+  helloResult: (error) =>
+    error ? `{"type":"hello_error","error":${errorJson(error)}}` : '{"type":"hello_ok"}',
+  response: (requestId, result) =>
+    typeof result === 'string'
+      ? `{"type":"response_ok","request_id":${requestId},"response":${result}}`
+      : `{"type":"response_error","request_id":${requestId},"error":${errorJson(result)}}`,
+}
+
+/** Loaded on first use: few clients speak it. */
+export async function protobufCodec(): Promise<Codec> {
+  return (await import('./protobuf/codec.ts')).codec
+}

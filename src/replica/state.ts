@@ -1,0 +1,213 @@
+import { messageOf } from '../errors.ts'
+
+/** Why a replica's reads go to the origin. */
+export type ForwardReason =
+  | 'no-replica'
+  /** Its pages are being checked for damage. */
+  | 'checking'
+  /** It lacks a write that this node has acknowledged. */
+  | 'uncovered-write'
+  /** It is older than `NEARSIDE_MAX_STALENESS`. */
+  | 'too-stale'
+  /** It has not synced since the start, or for a while. It is still read if the origin does not answer. */
+  | 'not-synced'
+
+export interface StateOptions {
+  syncIntervalMs: number
+  maxStalenessMs: number | undefined
+  origin: { readonly isUp: boolean }
+  /** What the manifest said at the start. */
+  initial: { complete: boolean; syncedAt: number; hasUncoveredWrite: boolean }
+  /** Stores whether a write is uncovered, so that a restart does not forget it. */
+  saveUncovered(isUncovered: boolean): void
+}
+
+/** How a sync failed. */
+export interface SyncFailure {
+  error: unknown
+  /** The origin answered, so it may have changes that the replica lacks. */
+  isBehind: boolean
+  /** The origin has no such database. */
+  isMissing: boolean
+}
+
+/** Reads go to the origin when syncs have failed for this many intervals. */
+const FAILED_INTERVALS = 3
+
+/** Content versions are unique across replicas, because they share the result cache. */
+let contentVersions = 0
+
+/**
+ * All that is known of one replica's files and freshness. Routing, the status routes, the metrics and
+ * the console ask it. Syncs are numbered, so "a sync that starts after now" is a number to wait for.
+ */
+export class ReplicaState {
+  /** Names the files' present content. It is 0 while frames are being applied. */
+  contentVersion = ++contentVersions
+  /** The last frame of sqld's log that the files hold. */
+  frame: number | undefined
+  readonly #options: StateOptions
+  #files: 'absent' | 'checking' | 'readable' | 'closed'
+  /** When the last good sync began, in Unix milliseconds. */
+  #syncedAt: number
+  #lastStarted = 0
+  #lastSucceeded = 0
+  #failures = 0
+  #failure: SyncFailure | undefined
+  /** The sync that will cover every acknowledged write. */
+  #coveringSync: number
+  /** Responses that are reporting writes and have not ended. */
+  #holds = 0
+
+  constructor(options: StateOptions) {
+    const { complete, syncedAt, hasUncoveredWrite } = options.initial
+    this.#options = options
+    this.#files = complete ? 'readable' : 'absent'
+    this.#syncedAt = syncedAt
+    this.#coveringSync = hasUncoveredWrite ? this.nextSync : 0
+  }
+
+  /** Undefined while reads are local. */
+  get forwardReason(): ForwardReason | undefined {
+    if (!this.hasFiles) return 'no-replica'
+    if (this.#files === 'checking') return 'checking'
+    const { maxStalenessMs, syncIntervalMs, origin } = this.#options
+    const ageMs = Date.now() - this.#syncedAt
+    if (maxStalenessMs !== undefined && ageMs > maxStalenessMs) return 'too-stale'
+    if (this.#hasUncoveredWrite) return 'uncovered-write'
+    const failure = this.#failure
+    const isFailing = failure && (failure.isBehind || ageMs > FAILED_INTERVALS * syncIntervalMs)
+    return (this.#lastSucceeded === 0 || isFailing) && origin.isUp ? 'not-synced' : undefined
+  }
+
+  /** Whether reads are local, apart from the moments in which a write is being covered. */
+  get isReady(): boolean {
+    const reason = this.forwardReason
+    return !reason || (reason === 'uncovered-write' && this.#lastSucceeded > 0 && !this.#failure)
+  }
+
+  /** Whether reads can be answered, by the replica or by the origin. */
+  get isHealthy(): boolean {
+    return this.#options.origin.isUp || this.forwardReason === undefined
+  }
+
+  /** Seconds since the last good sync began. Undefined while there is no replica. */
+  get age(): number | undefined {
+    return this.hasFiles ? Math.max(Date.now() - this.#syncedAt, 0) / 1000 : undefined
+  }
+
+  /** Whether the files hold a state that the origin once had. */
+  get hasFiles(): boolean {
+    return this.#files === 'readable' || this.#files === 'checking'
+  }
+
+  get isChecking(): boolean {
+    return this.#files === 'checking'
+  }
+
+  get isHeld(): boolean {
+    return this.#holds > 0
+  }
+
+  get isMissing(): boolean {
+    return this.#failure?.isMissing === true
+  }
+
+  /** Why the last sync failed, if it did. */
+  get lastError(): string | undefined {
+    return this.#failure && messageOf(this.#failure.error)
+  }
+
+  /** How many syncs have failed since the last good one. */
+  get failures(): number {
+    return this.#failures
+  }
+
+  /** The number of the next sync to start, which will hold all that the origin has now. */
+  get nextSync(): number {
+    return this.#lastStarted + 1
+  }
+
+  hasStarted(sync: number): boolean {
+    return this.#lastStarted >= sync
+  }
+
+  /** Whether that sync, or a later one, has succeeded. */
+  hasSynced(sync: number): boolean {
+    return this.#lastSucceeded >= sync
+  }
+
+  syncStarted(): number {
+    return ++this.#lastStarted
+  }
+
+  syncSucceeded(sync: number, began: number, frame: number | undefined): void {
+    const wasUncovered = this.#hasUncoveredWrite
+    if (this.#files === 'absent') this.#files = 'readable'
+    this.frame = frame
+    this.#syncedAt = began
+    this.#lastSucceeded = sync
+    this.#failures = 0
+    this.#failure = undefined
+    if (wasUncovered) this.#saveUncovered()
+  }
+
+  syncFailed(failure: SyncFailure): void {
+    this.#failures++
+    this.#failure = failure
+  }
+
+  contentChanging(): void {
+    this.contentVersion = 0
+  }
+
+  contentSettled(): void {
+    this.contentVersion ||= ++contentVersions
+  }
+
+  /** Results that were cached for the present content no longer hold. */
+  forgetResults(): void {
+    this.contentVersion &&= ++contentVersions
+  }
+
+  /** The files must not be read again until they have been replaced. */
+  invalidate(): void {
+    if (this.#files !== 'closed') this.#files = 'absent'
+    this.contentChanging()
+  }
+
+  setChecking(isChecking: boolean): void {
+    if (this.hasFiles) this.#files = isChecking ? 'checking' : 'readable'
+  }
+
+  close(): void {
+    this.#files = 'closed'
+  }
+
+  /** Sends reads to the origin until this sync has succeeded. */
+  requireSync(sync: number): void {
+    const wasUncovered = this.#hasUncoveredWrite
+    this.#coveringSync = Math.max(this.#coveringSync, sync)
+    if (!wasUncovered) this.#saveUncovered()
+  }
+
+  /** Sends reads to the origin while a caller is being told of writes that cannot be covered yet. */
+  hold(): Disposable {
+    this.#holds++
+    this.#saveUncovered()
+    return {
+      [Symbol.dispose]: () => {
+        this.#holds--
+        this.#saveUncovered()
+      },
+    }
+  }
+
+  get #hasUncoveredWrite(): boolean {
+    return this.#holds > 0 || !this.hasSynced(this.#coveringSync)
+  }
+
+  #saveUncovered(): void {
+    if (this.#files !== 'closed') this.#options.saveUncovered(this.#hasUncoveredWrite)
+  }
+}

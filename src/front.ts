@@ -32,7 +32,7 @@ import type { Env } from './server/route-context.ts'
 import { StatementStats } from './server/statement-stats.ts'
 import { Batons } from './stream/baton.ts'
 
-/** A node without Redis never loads its client. */
+/** Connects to Redis if it is configured. A node without Redis never loads its client. */
 async function openRedis(
   { redis }: Settings,
   log: Log,
@@ -55,7 +55,7 @@ async function accountsOf(
 ): Promise<Account[]> {
   if (settings.operators.accounts.length > 0) return settings.operators.accounts
   const { account, password } = await firstAdmin(folder, link)
-  // Whatever the log's level, since there is no other chance.
+  // The password is printed whatever the log's level, since there is no other chance.
   const msg = 'Made an account for /console. Its password is shown only this once.'
   if (password)
     console.log(
@@ -64,7 +64,9 @@ async function accountsOf(
   return [account]
 }
 
-/** Makes a node's parts and wires them together. Disposing of the stack takes them down in order. */
+/**
+ * Makes a node's services and wires them together. Disposing of the stack takes them down in order.
+ */
 export async function buildNode(
   settings: Settings,
   log: Log,

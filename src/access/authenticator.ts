@@ -14,7 +14,7 @@ import { Delegation, isDelegated } from './delegation.ts'
 import type { JwtVerifier } from './jwt.ts'
 import type { Revocations } from './revocations.ts'
 
-/** A verified token is trusted this long before its key is looked at again. */
+/** How long a verified token is cached before it is checked against its key again. */
 const VERIFIED_MS = 60_000
 const LONGEST_TOKEN = 16 * 1024
 const STATIC_LINK = 'static:'
@@ -59,7 +59,8 @@ export class Authenticator {
     for (const kind of ['write', 'read', 'admin'] as const) {
       const token = settings.tokens[kind]
       if (!token) continue
-      // The link shows in delegated tokens, so it must not help to guess the token.
+      // The id under which a static token is revoked. It shows in delegated tokens, so it is
+      // derived in a way that does not help to guess the token.
       const link =
         STATIC_LINK + createHmac('sha256', secret).update(token).digest('base64url').slice(0, 22)
       this.#static.push({
@@ -69,7 +70,10 @@ export class Authenticator {
     }
   }
 
-  /** Throws, or rejects with, a `AuthError`. A token that has been seen lately is answered at once. */
+  /**
+   * The caller that a token stands for. Throws, or rejects with, an `AuthError`. A token that has
+   * been seen lately is answered without a promise.
+   */
   authenticate(token: string | undefined): Caller | Promise<Caller> {
     if (this.#isOpen) return ANONYMOUS
     if (!token) throw new AuthError('missing', 'A token is required')
@@ -105,7 +109,10 @@ export class Authenticator {
   }
 }
 
-/** Hashes have one length, so comparing them says nothing of the token's. */
+/**
+ * A token's hash, for comparing in constant time. Hashes have one length, so a comparison says
+ * nothing of the token's.
+ */
 function digestOf(token: string): Uint8Array {
   return Bun.SHA256.hash(token) as Uint8Array
 }

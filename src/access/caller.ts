@@ -3,9 +3,9 @@ import { NearsideError } from '../errors.ts'
 export const Level = { none: 0, read: 1, write: 2 } as const
 export type Level = (typeof Level)[keyof typeof Level]
 
-/** A right covers a whole database. */
+/** What a caller may do. A right covers a whole database. */
 export interface Rights {
-  /** On every database. */
+  /** The level that it has on every database. */
   all: Level
   named: ReadonlyMap<string, Level>
   /** May operate the node. */
@@ -15,7 +15,10 @@ export interface Rights {
 }
 
 export interface Caller {
-  /** Stays the same when its token is renewed. A baton works only for the caller it was given to. */
+  /**
+   * The caller's identity, which stays the same when its token is renewed. A baton works only for
+   * the caller it was given to.
+   */
   readonly id: string
   /** Who it is, or acts for, in the audit log. */
   readonly subject: string
@@ -24,7 +27,7 @@ export interface Caller {
   readonly rights: Rights
   /** The database of its requests that name none. */
   readonly owns?: string
-  /** In Unix milliseconds. */
+  /** When its token expires, in Unix milliseconds. */
   readonly expiresAt: number
   /** Names of its token, and of those it was exchanged from. Revoking any of them ends it. */
   readonly links: readonly string[]

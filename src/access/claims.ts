@@ -26,7 +26,10 @@ const GRANTS = { ...ACCESS, rwa: Level.write, ddl: Level.write } as const
 const SCOPE_CLAIMS = ['scope', 'scp', 'permissions'] as const
 
 const list = z.union([z.string(), z.array(z.string())]).nullish()
-/** `tags` name groups that a node knows nothing of, so they grant nothing. */
+/**
+ * The databases that one of sqld's `p` claims grants. Its `tags` name groups that a node knows
+ * nothing of, so they grant nothing.
+ */
 const grant = z
   .strictObject({ ns: z.array(z.string()).nullish(), tags: z.array(z.string()).nullish() })
   .nullish()
@@ -90,7 +93,10 @@ function databaseRights({ a, id, p }: Claims): Rights {
   return everywhere(Level.none, { named })
 }
 
-/** For a token of sqld's or Turso's kind. As there, one that says nothing may read and write. */
+/**
+ * The rights of a token of sqld's or Turso's kind. As there, one that says nothing may read and
+ * write.
+ */
 export function rightsOfSqldToken(payload: JWTPayload): Rights {
   const claims = enforceable(payload)
   const rights = databaseRights(claims)
@@ -99,7 +105,10 @@ export function rightsOfSqldToken(payload: JWTPayload): Rights {
     : rights
 }
 
-/** A provider's token needs a scope, and every other claim can only narrow it. */
+/**
+ * The rights of an identity provider's token. It needs a scope, and every other claim can only
+ * narrow it.
+ */
 export function rightsOfProviderToken(
   payload: JWTPayload,
   defaultScope: Scope | undefined,

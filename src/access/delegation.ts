@@ -37,7 +37,7 @@ export interface ExchangeRequest {
   seconds: number | undefined
 }
 
-/** Its code is one of OAuth's. */
+/** A refused exchange or revocation. Its code is one of OAuth's. */
 export class OAuthError extends NearsideError {
   constructor(code: string, message: string) {
     super(code, 400, message)
@@ -113,7 +113,10 @@ export class Delegation {
   }
 }
 
-/** Asking for more than the parent has is refused, not quietly cut down. */
+/**
+ * The rights of the new token. Asking for more than the parent has is refused, not quietly cut
+ * down.
+ */
 function grant(held: Rights, { scopes, databases }: ExchangeRequest): Rights {
   if (scopes.some((scope) => !Object.hasOwn(SCOPES, scope))) {
     throw new OAuthError('invalid_scope', `The scopes are ${Object.keys(SCOPES).join(', ')}`)

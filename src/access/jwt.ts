@@ -13,7 +13,7 @@ import { AuthError, type Caller, invalidToken, type Rights } from './caller.ts'
 import { confine, rightsOfProviderToken, rightsOfSqldToken } from './claims.ts'
 import { KeySet } from './key-set.ts'
 
-/** For a token that is not valid yet. Expiry has none. */
+/** The clock skew allowed for a token that is not valid yet. Expiry allows none. */
 const CLOCK_TOLERANCE_SECONDS = 5
 const OWN_AUDIENCE = 'nearside'
 

@@ -12,10 +12,12 @@ export interface PinnedKey {
 
 const FRESH_MS = 5 * 60_000
 const FETCH_MS = 3000
-/** Anyone can name an unknown key, so that causes only so many fetches. */
+/**
+ * The rate limit on fetching the key set, since anyone can cause a fetch by naming an unknown key.
+ */
 const FETCHES = { atOnce: 3, everyMs: 5000 }
 
-/** What a key is for when it does not say. A token never chooses. */
+/** The algorithm for each kind of key that names none. A token's own header never chooses it. */
 const USUAL_ALGORITHM: Record<string, string> = {
   RSA: 'RS256',
   'P-256': 'ES256',

@@ -6,7 +6,10 @@ import { codeOf, messageOf, UsageError } from '../errors.ts'
 import type { RedisLink } from '../notices/redis-link.ts'
 import type { Log } from '../observe/log.ts'
 
-/** `until` is when the token would have expired, in Unix milliseconds, or 0 for never. */
+/**
+ * One revocation. `until` is when the token would have expired, in Unix milliseconds, or 0 for
+ * never.
+ */
 const entry = z.object({ v: z.literal(1), id: z.string(), until: z.number() })
 
 const MERGE_EVERY_MS = 30_000
@@ -52,14 +55,16 @@ export class Revocations {
     return this.#entries.size > 0 && ids.some((id) => this.#entries.has(id))
   }
 
-  /** Says whether Redis has it yet. If not, it gets it when it is back. */
+  /**
+   * Revokes a token, and says whether Redis has that yet. If not, Redis gets it when it is back.
+   */
   async add(id: string, expiresAt: number): Promise<boolean> {
     const until = Number.isFinite(expiresAt) ? expiresAt : 0
     this.#keep(id, until)
     return this.#push([[id, until]]).then(Boolean, () => false)
   }
 
-  /** Resolves when Redis's entries are in, or it has been given its time. */
+  /** Starts merging with Redis. Resolves when Redis's entries are in, or after a short wait. */
   async share(link: RedisLink): Promise<void> {
     const key = link.key('revoked')
     this.#shared = { link, key }

@@ -29,7 +29,7 @@ export async function nodeSecret(
   try {
     writeFileSync(path, `${JSON.stringify({ version: 1, secret: made })}\n`, { mode: 0o600 })
   } catch {
-    // It then lasts as long as the process.
+    // A secret that cannot be saved lasts as long as the process.
   }
   return made
 }

@@ -23,12 +23,15 @@ export class Throttle {
     ttlAutopurge: true,
   })
 
-  /** While this holds, no request needs its address looked up. */
+  /** Whether no address has failed lately, so that no request needs its address looked up. */
   get isQuiet(): boolean {
     return this.#addresses.size === 0
   }
 
-  /** Right credentials wait too, or a guesser would only have to listen for a quick answer. */
+  /**
+   * Waits for this address's turn. Right credentials wait too, or a guesser would only have to
+   * listen for a quick answer.
+   */
   async turn(address: string, credential: string): Promise<void> {
     const record = this.#addresses.get(address)
     if (!record || record.failures < FREE_FAILURES || record.proven.has(credential)) return

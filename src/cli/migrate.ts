@@ -50,7 +50,7 @@ function migrations(): Migration[] {
   return findMigrations(settings.DATABASE_MIGRATIONS_FOLDER, settings.DATABASE_SCHEMA_FILE)
 }
 
-/** One database that fails does not keep the others from their turn. */
+/** Runs the work on each database in turn. One that fails does not stop the others. */
 async function onEachDatabase(
   options: MigrateOptions,
   work: (job: Job) => Promise<void>,

@@ -14,7 +14,7 @@ Settings come from the environment, or from a .env file in the working folder:
   PORT                     (default: 3000)
 docs/settings.md lists them all.`
 
-/** Each command loads its code only when it runs. */
+/** The command line. Each command loads its code only when it runs. */
 export function createProgram(): Command {
   const serve = async (): Promise<void> => (await import('./serve.ts')).serve()
   const program = new Command('nearside')

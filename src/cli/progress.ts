@@ -16,7 +16,7 @@ export class Progress {
     process.stderr.write(this.#isTerminal ? `\r\x1b[K[${bar}] ${count}` : `${count}\n`)
   }
 
-  /** Call before anything else is printed. */
+  /** Erases the bar. Call before anything else is printed. */
   clear(): void {
     if (!this.#isTerminal) return
     process.stderr.write('\r\x1b[K')

@@ -10,7 +10,10 @@ import { CANNOT_ENCRYPT } from '../replica/sync/synchronizer.ts'
 import { listen } from '../server/listen.ts'
 import { VERSION } from '../version.ts'
 
-/** Below the 30 s that Fly.io, Kubernetes and the systemd unit allow. */
+/**
+ * The longest that a shutdown takes: below the 30 s that Fly.io, Kubernetes and the systemd unit
+ * allow.
+ */
 const SHUTDOWN_MS = 25_000
 const ENCRYPTION_PROBE_MS = 2500
 
@@ -32,7 +35,7 @@ export async function serve(): Promise<void> {
   await listener.close(SHUTDOWN_MS)
 }
 
-/** A second signal ends the process at once. */
+/** Resolves at the first SIGINT or SIGTERM. A second one ends the process at once. */
 function nextStopSignal(): Promise<string> {
   return new Promise((resolve) => {
     let first: number | undefined
@@ -47,7 +50,10 @@ function nextStopSignal(): Promise<string> {
   })
 }
 
-/** If an origin does not answer now, its first sync makes the same check before it writes. */
+/**
+ * Refuses an encryption key that the origin's protocol cannot honour. If the origin does not answer
+ * now, the first sync makes the same check before it writes.
+ */
 async function checkEncryption({ encryptionKey, databases, limits }: Settings): Promise<void> {
   if (!encryptionKey) return
   const signal = AbortSignal.timeout(ENCRYPTION_PROBE_MS)

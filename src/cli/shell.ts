@@ -13,7 +13,7 @@ export async function shell(
   const target = databaseTarget(options)
   const interactive = sql === undefined && process.stdin.isTTY === true
   const interpreter = new Interpreter(target, options.mode, options.timer ?? interactive)
-  // As with `| head`.
+  // End quietly when the reader of the output has gone, as with `| head`.
   process.stdout.on('error', () => process.exit())
   try {
     if (!interactive)
@@ -32,7 +32,7 @@ export async function shell(
   }
 }
 
-/** Stops at the first error. */
+/** Runs a script from a file or a pipe, up to its first error. */
 async function runScript(interpreter: Interpreter, script: string): Promise<void> {
   let start = 1
   try {

@@ -19,7 +19,7 @@ function readsOf({ local, syncing, obstacle }: DatabaseReport): string {
     : `origin (syncing, ${megabytes(syncing)} so far)`
 }
 
-/** Exits with 1 unless the node can answer reads. */
+/** Prints a node's status, and exits with 1 unless it can answer reads. */
 export async function status(options: TargetOptions & { json?: boolean }): Promise<void> {
   const target = nodeTarget(options)
   const { version, region } = (await (

@@ -62,7 +62,10 @@ function signingKey(path: string | undefined): [KeyObject | Uint8Array, string] 
   }
 }
 
-/** The claims are sqld's, so that a token signed with an Ed25519 key works there too. */
+/**
+ * Prints a new token. Its claims are sqld's, so that one signed with an Ed25519 key works there
+ * too.
+ */
 export async function createToken({
   scope,
   database = [],
@@ -88,7 +91,10 @@ export async function createToken({
   console.log(await jwt.setIssuedAt().setJti(crypto.randomUUID()).sign(secret))
 }
 
-/** `-` keeps a token out of the shell's history. */
+/**
+ * The token of an argument. `-` reads it from standard input, which keeps it out of the shell's
+ * history.
+ */
 async function given(token: string): Promise<string> {
   return (token === '-' ? await Bun.stdin.text() : token).trim()
 }

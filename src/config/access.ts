@@ -29,7 +29,7 @@ export const publicKeys: Field<KeyObject[]> = field((given) => {
     ]
     if (keys.length > 0 && keys.every((key) => key.asymmetricKeyType === 'ed25519')) return keys
   } catch {
-    // Said below.
+    // A key that does not parse is reported below.
   }
   throw new Error('must be Ed25519 public keys, as PEM blocks or as 32 bytes in URL-safe base64')
 })
@@ -43,7 +43,7 @@ const provider = z.strictObject({
   issuer: z.string().min(1),
   audience: z.union([z.string().min(1), z.array(z.string().min(1)).min(1)]),
   jwks_uri: z.string().refine(isSafeUrl, 'must be an https:// URL'),
-  /** For a token that has none of Nearside's scopes. */
+  /** The scope of a token that has none of Nearside's. */
   default_scope: z.enum(['db:read', 'db:write']).optional(),
 })
 
@@ -102,13 +102,13 @@ export const CREDENTIALS = [
 ] as const
 
 export interface AccessSettings {
-  /** No credential is configured, so every caller may read and write. */
+  /** Whether no credential is configured, so that every caller may read and write. */
   isOpen: boolean
   tokens: { write?: string; read?: string; admin?: string }
   keys: KeyObject[]
   jwtSecret: string | undefined
   providers: Provider[]
-  /** A token's own database is named by this claim. */
+  /** The claim that names a token's own database, and how its value becomes a name. */
   ownership: { claim: string; md5: boolean } | undefined
   /** Functions and modules of the origin's that any caller may use, beyond those known to be safe. */
   allowedFunctions: ReadonlySet<string>

@@ -12,10 +12,13 @@ import {
 /** The settings that say which databases a node serves. */
 
 export const PLACEHOLDER = '{database}'
-/** Takes the placeholder's place while a URL is checked. */
+/** A sample name that takes the placeholder's place while a URL is checked. */
 const STAND_IN = 'name-of-the-database'
 
-/** Safe as a folder's name on any file system, as a path segment and as a host's label. */
+/**
+ * A valid database name: safe as a folder's name on any file system, as a path segment and as a
+ * host's label.
+ */
 export const DATABASE_NAME = /^[a-z0-9](?:[a-z0-9_-]{0,61}[a-z0-9])?$/
 export const NAME_RULE =
   'lower-case letters, digits, - and _, at most 63, with a letter or digit at each end'
@@ -54,7 +57,7 @@ export interface DatabaseSettings {
   /** The database of a request that names none. It is always open. */
   main: { name: string; origin: OriginAddress } | undefined
   listed: Map<string, OriginAddress>
-  /** Its URL holds the placeholder. */
+  /** The origin of databases that open on demand. Its URL holds the placeholder. */
   template: OriginAddress | undefined
   domain: string | undefined
   idleMs: number

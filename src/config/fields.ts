@@ -19,7 +19,7 @@ export function field<T>(parse: (text: string) => T): Field<T> {
 
 export const flag: Field<boolean> = z.stringbool({ error: 'must be true or false' })
 
-/** Timers overflow a little past this. */
+/** The longest duration that a setting may have. Timers overflow a little past it. */
 const LONGEST_SECONDS = 2_000_000
 
 /** Takes seconds, gives milliseconds. */
@@ -71,7 +71,7 @@ export function isLoopback(host: string): boolean {
   return isIP(host) === 4 ? host.startsWith('127.') : /^(localhost|::1|\[::1\])$/i.test(host)
 }
 
-/** Anything else cannot travel in a header. */
+/** Checks that a token is printable ASCII. Anything else cannot travel in a header. */
 function parseToken(text: string): string {
   if (/^[\x21-\x7e]+$/.test(text)) return text
   throw new Error('must hold only visible ASCII characters, with no spaces or line breaks')

@@ -11,11 +11,14 @@ export const ROLES = ['admin', 'viewer'] as const
 export interface Account {
   name: string
   role: (typeof ROLES)[number]
-  /** From `Bun.password`. */
+  /** The password's hash, as `Bun.password` writes it. */
   hash: string
 }
 
-/** The hash is in base64, because its `$` and `,` would not survive a shell or a `.env` file. */
+/**
+ * An account as an entry of the setting. The hash is in base64, because its `$` and `,` would not
+ * survive a shell or a `.env` file.
+ */
 export function accountText({ name, role, hash }: Account): string {
   return `${name}:${role}:${Buffer.from(hash).toString('base64url')}`
 }
@@ -44,7 +47,7 @@ export const operatorVariables = z.object({
 
 export interface OperatorSettings {
   accounts: Account[]
-  /** By client id. */
+  /** The public keys for signed requests, by client id. */
   keys: Map<string, KeyObject[]>
 }
 

@@ -3,7 +3,7 @@ import type { z } from 'zod'
 
 /** JSON that Nearside keeps for itself, on disk or in Redis. */
 
-/** Undefined if the text is not JSON of that shape. */
+/** Parses stored JSON. Undefined if the text is not JSON of that shape. */
 export function parseStored<T>(schema: z.ZodType<T>, text: string): T | undefined {
   try {
     return schema.safeParse(JSON.parse(text)).data
@@ -12,7 +12,7 @@ export function parseStored<T>(schema: z.ZodType<T>, text: string): T | undefine
   }
 }
 
-/** Undefined too if the file cannot be read. */
+/** Reads a file of stored JSON. Undefined if it cannot be read, or is not of that shape. */
 export function readStored<T>(schema: z.ZodType<T>, path: string): T | undefined {
   try {
     return parseStored(schema, readFileSync(path, 'utf8'))
@@ -21,7 +21,10 @@ export function readStored<T>(schema: z.ZodType<T>, path: string): T | undefined
   }
 }
 
-/** A crash leaves the old file or the new one. Only its owner may read it. */
+/**
+ * Writes a file atomically, readable by its owner alone. A crash leaves the old file or the new
+ * one.
+ */
 export function replaceFile(path: string, text: string): void {
   writeFileSync(`${path}.new`, text, { mode: 0o600, flush: true })
   renameSync(`${path}.new`, path)

@@ -55,7 +55,7 @@ export function nextFileStem(name: string, last = 0n): string {
   return `${last >= now ? last + 1n : now}_${name}`
 }
 
-/** Both count from 1. */
+/** The line and column of an offset. Both count from 1. */
 export function positionIn(text: string, offset: number): { line: number; column: number } {
   const before = text.slice(0, offset)
   return { line: before.split('\n').length, column: offset - before.lastIndexOf('\n') }

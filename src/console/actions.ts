@@ -150,7 +150,7 @@ export function runSql(command: Command): Promise<object> {
   })
 }
 
-/** An admin sees all logins, and a viewer its own. */
+/** Lists logins: all of them for an admin, and its own for a viewer. */
 export async function listLogins({
   services,
   operator,

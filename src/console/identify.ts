@@ -12,7 +12,7 @@ const DEVICE_SECONDS = 400 * 86_400
 
 export interface Operator {
   caller: Caller
-  /** Null for a token that is not an admin's. */
+  /** The operator's role, or null for a token that is not an admin's. */
   role: 'admin' | 'viewer' | null
   login?: { id: string; account: string }
 }
@@ -41,7 +41,10 @@ export function takeCookies(c: RouteContext): void {
   for (const name of ['nearside_access', 'nearside_refresh']) deleteCookie(c, name, COOKIE)
 }
 
-/** SameSite does not keep out a sibling domain, or another port of the same host. */
+/**
+ * Refuses a request that another site made. SameSite does not keep out a sibling domain, or another
+ * port of the same host.
+ */
 export function refuseCrossSite(c: RouteContext): void {
   const site = c.req.header('sec-fetch-site')
   const origin = c.req.header('origin')
@@ -58,7 +61,7 @@ function operatorNamed(subject: string, role: 'admin' | 'viewer'): Operator {
   return { role, caller: permanent(subject, rights, []) }
 }
 
-/** By a signature, else a token, else a login. */
+/** Who is calling the admin API: by a signature, else a token, else a login. */
 export async function identify(
   c: RouteContext,
   services: OperatorServices,

@@ -77,7 +77,7 @@ export function addOperatorRoutes(app: Hono<Env>, services: OperatorServices): v
         entry.error = error
         return send(c, errorReply(error))
       } finally {
-        // An open console asks every two seconds.
+        // Routine reads are left out of the audit log: an open console asks every two seconds.
         const routine =
           method === 'GET' && (!entry.error || (entry.error as AuthError).reason === 'missing')
         if (!routine) record(services, entry)
@@ -135,7 +135,7 @@ export function addOperatorRoutes(app: Hono<Env>, services: OperatorServices): v
   route('GET', '/metrics', async (c, body, entry) => {
     const { caller, role } = await identify(c, services, body)
     entry.caller = caller
-    // They name databases.
+    // Metrics name databases, so they need a right on all of them.
     if (!role && caller.rights.all === Level.none)
       throw new AuthError('forbidden', 'Metrics take a token that may read every database')
     return {

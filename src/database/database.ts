@@ -19,7 +19,7 @@ export interface SharedServices {
   announce(database: string): void
 }
 
-/** One database's parts, wired together. */
+/** One database's origin, replica and guards, wired together. */
 export class Database implements Backend {
   readonly name: string
   readonly origin: Origin

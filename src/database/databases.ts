@@ -52,7 +52,10 @@ export class Databases {
     return name === this.main?.name || this.#addressOf(name) !== undefined
   }
 
-  /** Opens it if need be. The name has been checked. Call `release` on it afterwards. */
+  /**
+   * Holds a database open, opening it if need be. The name has been checked. Call `release` on it
+   * afterwards.
+   */
   acquire(name: string): Database | Promise<Database> {
     const database = this.ifOpen(name)
     if (database) return database.hold()

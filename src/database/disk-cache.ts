@@ -3,7 +3,7 @@ import { join } from 'node:path'
 import { DATABASE_NAME } from '../config/databases.ts'
 import { ReplicaFiles, removeStrayDownloads } from '../replica/store/files.ts'
 
-/** Without a budget, replicas may fill this much of their volume. */
+/** The share of their volume that replicas may fill when no budget is set. */
 const USUAL_SHARE = 0.75
 
 /** The folders of the databases that are opened on demand, and the space that they take. */
@@ -36,7 +36,7 @@ export class DiskCache {
     return this.bytes > this.#budget
   }
 
-  /** The least recently used first. */
+  /** The names of the databases on disk, the least recently used first. */
   get names(): string[] {
     return [...this.#sizes.keys()]
   }

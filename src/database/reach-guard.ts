@@ -8,7 +8,7 @@ import type { Replica } from '../replica/replica.ts'
 import { isConfinedModule, type Reach, reachOf } from '../sql/reach.ts'
 import { SCHEMA_QUERY, type SchemaObject, SchemaReach } from '../sql/schema-reach.ts'
 
-/** While there is no replica, a schema fetched from the origin is used for this long. */
+/** How long a schema fetched from the origin is used while there is no replica. */
 const FETCHED_SCHEMA_MS = 10_000
 const LONGEST_NAME = 100
 
@@ -51,7 +51,7 @@ export class ReachGuard {
     this.#allowed = allowed
   }
 
-  /** Rejects with a `AuthError` unless all of the SQL stays inside the database. */
+  /** Rejects with an `AuthError` unless all of the SQL stays inside the database. */
   async check(texts: string[], mayWrite: boolean): Promise<void> {
     const all = Array.from(new Set(texts), (sql) => reaches.memo(sql))
     for (const { outside } of all) if (outside) throw forbidOutside(outside)
@@ -70,7 +70,10 @@ export class ReachGuard {
     }
   }
 
-  /** A name that the origin is known to lack passes, so that a typo gets the origin's own error. */
+  /**
+   * The functions and modules that are not known to be safe. A name that the origin is known to
+   * lack passes, so that a typo gets the origin's own error.
+   */
   #unknownIn({ unknownFunctions, unknownModules, tables }: Reach): string | undefined {
     const { functions, modules } = this.#profile.names
     const isRefused = (name: string, listed: string[] | null | undefined): boolean =>

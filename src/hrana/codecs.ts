@@ -20,7 +20,7 @@ export const jsonCodec: Codec = {
       : `{"type":"response_error","request_id":${requestId},"error":${errorJson(result)}}`,
 }
 
-/** Loaded on first use: few clients speak it. */
+/** The protobuf codec. It is loaded on first use, since few clients speak it. */
 export async function protobufCodec(): Promise<Codec> {
   return (await import('./protobuf/codec.ts')).codec
 }

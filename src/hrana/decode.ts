@@ -19,7 +19,10 @@ function isInteger(text: string): boolean {
   return text.length < 40 && BigInt(text) <= MAX_INTEGER && BigInt(text) >= -MAX_INTEGER - 1n
 }
 
-/** The standard alphabet, padded or not, with no stray bits at the end. */
+/**
+ * Whether text is base64 as sqld takes it: the standard alphabet, padded or not, with no stray bits
+ * at the end.
+ */
 function isBase64(text: string): boolean {
   return unpadded(Buffer.from(text, 'base64').toString('base64')) === unpadded(text)
 }

@@ -5,7 +5,10 @@ export const rawJson: (text: string) => unknown = (
   JSON as unknown as { rawJSON(text: string): unknown }
 ).rawJSON
 
-/** JSON has no infinity, and sqld writes null. The space keeps the sign for the protobuf encoder. */
+/**
+ * The JSON for an infinite float. JSON has none, so sqld writes null. The space keeps the sign for
+ * the protobuf encoder.
+ */
 export const INFINITY_JSON = { positive: ' null', negative: 'null ' } as const
 
 /** A float as sqld spells it: with a point or an exponent, and with its sign. */

@@ -30,7 +30,7 @@ export interface Positioned {
   replication_index?: string | number | null
 }
 
-/** Exactly one of the two is given. */
+/** SQL as text or as the id of stored text. Exactly one of the two is given. */
 export interface SqlSource {
   sql?: string | null
   sql_id?: number | null
@@ -128,5 +128,8 @@ export type CursorEntry =
   | { type: 'error'; error: HranaError }
   | ({ type: 'replication_index' } & Positioned)
 
-/** A success is the JSON text of the response, so that rows are encoded once and then spliced. */
+/**
+ * One request's result. A success is the JSON text of the response, so that rows are encoded once
+ * and then spliced.
+ */
 export type StreamResult = string | HranaError

@@ -6,12 +6,15 @@ export type Role = 'reader' | 'syncer'
 export interface Child<Message> {
   readonly pid: number
   send(message: Message): void
-  /** At once. A connection that closed in good order would checkpoint the WAL and delete it. */
+  /**
+   * Ends the child with SIGKILL. A connection that closed in good order would checkpoint the WAL
+   * and delete it.
+   */
   kill(): void
   readonly exited: Promise<unknown>
 }
 
-/** Children get no settings, so no token. */
+/** The variables that children inherit. They get no settings, and so no token. */
 const INHERITED =
   /^(PATH|HOME|TMPDIR|TEMP|TMP|BUN_TMPDIR|SQLITE_TMPDIR|SYSTEMROOT|LD_LIBRARY_PATH)$/i
 

@@ -3,11 +3,14 @@ import type { InlineStep, SqlRequest, StreamResult } from '../hrana/types.ts'
 /** What the front and its children say to each other. */
 
 export interface ReplicaFile {
-  /** New whenever the files are opened or replaced, so that no child uses a stale connection. */
+  /**
+   * Identifies this opening of the files. It is new whenever they are opened or replaced, so that
+   * no child uses a stale connection.
+   */
   id: number
   path: string
   encryptionKey: string | undefined
-  /** Turso Cloud leaves rows out when asked to; sqld does not. */
+  /** Whether the origin leaves rows out when asked to. Turso Cloud does, and sqld does not. */
   honoursWantRows: boolean
   /** Features that the origin is not known to mean the same by. Replaced, never changed in place. */
   differing: readonly string[]
@@ -38,8 +41,8 @@ export interface Job {
   /** Read all text as bytes. Set once the job has crashed a reader. */
   textAsBytes: boolean
   /**
-   * Names the files' content when the job was made, or is 0 if it was changing. A reader that has
-   * checked the schema in that state may do without a snapshot, and says so in its outcome.
+   * The version of the files' content when the job was made, or 0 if it was changing. A reader that
+   * has checked the schema at that version may do without a snapshot, and says so in its outcome.
    */
   contentVersion: number
 }
@@ -67,11 +70,17 @@ export interface Outcome {
   fallback?: Fallback
   /** The same task may give another result on the same data. */
   volatile?: true
-  /** It holds only if the job's state has lasted. */
+  /**
+   * It was read without a snapshot, so it holds only if the job's `contentVersion` is still the
+   * current one.
+   */
   withoutSnapshot?: true
 }
 
-/** Ends each result of a reader's. The front, which knows the position, fills it in. */
+/**
+ * The placeholder that ends each result of a reader's. The front, which knows the position, fills
+ * it in.
+ */
 export const NO_INDEX = '"replication_index":null}'
 
 /**

@@ -2,7 +2,7 @@ import { closeSync, openSync, readSync, rmSync, writeSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 
-/** Job numbers wrap round here, so fewer than this may be in flight. */
+/** Where job numbers wrap round. Fewer jobs than this may be in flight. */
 const MODULUS = 255
 
 /**
@@ -25,7 +25,7 @@ export class ProgressCell {
     return noted === 0 ? -1 : (noted - encoded(first) + MODULUS) % MODULUS
   }
 
-  /** Call once the reader has opened it. */
+  /** Removes the file's name. Call once the reader has opened it. */
   unlink(): void {
     try {
       rmSync(this.path, { force: true })

@@ -9,7 +9,7 @@ import type { Fallback, Job, Outcome, Task } from './messages.ts'
 const SEPARATOR = '\x01'
 const ERROR = '!'
 
-/** Also the key of the task's result in the cache. */
+/** A task as it is sent, which is also the key of its result in the cache. */
 export function taskText(task: Task): string {
   const plain = JSON.stringify(task)
   if (!plain.includes('"type":"float"')) return plain
@@ -36,7 +36,10 @@ export function decodeJob(text: string): Job {
   return JSON.parse(text)
 }
 
-/** A letter for each flag and the doubt, then each of its results, or else an empty part and its entries. */
+/**
+ * An outcome as it is sent: a letter for each flag and for the fallback, then each of its results,
+ * or else an empty part and its entries.
+ */
 export function encodeOutcome({
   results,
   entries,

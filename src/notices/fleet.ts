@@ -3,7 +3,7 @@ import { parseStored } from '../config/stored.ts'
 import type { RedisLink } from './redis-link.ts'
 
 const BEAT_MS = 3000
-/** Allows for clocks that differ. */
+/** How long a node may be silent before it counts as gone. It allows for clocks that differ. */
 const SILENT_MS = 15_000
 const FORGOTTEN_MS = 5 * 60_000
 
@@ -14,7 +14,7 @@ const heartbeat = z.object({
   region: z.string(),
   version: z.string(),
   databases: z.number(),
-  /** Of its main database, else its oldest. */
+  /** The age of its main database's replica, else of its oldest. */
   age: z.number().nullable(),
   position: z.string().nullable(),
   local: z.boolean(),
@@ -53,7 +53,7 @@ export class Fleet {
     this.#beating = setInterval(beat, BEAT_MS)
   }
 
-  /** This node first. */
+  /** The nodes of the fleet, this one first. */
   async members(): Promise<Member[]> {
     const own = this.#own()
     const link = this.#link
@@ -72,7 +72,7 @@ export class Fleet {
     ]
   }
 
-  /** Says whether Redis took the order. */
+  /** Tells another node to rebuild a replica, and says whether Redis took the order. */
   async orderRebuild(node: string, database: string): Promise<boolean> {
     const message = JSON.stringify({ v: 1, node, rebuild: database })
     return (

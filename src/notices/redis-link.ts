@@ -2,12 +2,18 @@ import { Redis } from 'ioredis'
 import { codeOf, messageOf } from '../errors.ts'
 import type { Log } from '../observe/log.ts'
 
-/** A connection that leaves a command unanswered this long is replaced, however healthy it looks. */
+/**
+ * How long a connection may leave a command unanswered before it is replaced, however healthy it
+ * looks.
+ */
 const SILENCE_MS = 2000
 const PING_EVERY_MS = 2000
 const LONGEST_RETRY_MS = 2000
 
-/** Commands fail at once while it is not connected, so that nothing ever waits for Redis. */
+/**
+ * Opens a connection whose commands fail at once while it is down, so that nothing ever waits for
+ * Redis.
+ */
 export function connectRedis(url: string): Redis {
   return new Redis(url, {
     // Fly.io's private names have only IPv6 addresses.
@@ -61,7 +67,10 @@ export class RedisLink {
     return this.#prefix + name
   }
 
-  /** `onSubscribed` runs after every subscription, when messages may have been missed. */
+  /**
+   * Listens on a channel. `onSubscribed` runs after every subscription, when messages may have been
+   * missed.
+   */
   subscribe(channel: string, onMessage: (message: string) => void, onSubscribed: () => void): void {
     this.#listener.on('message', (from, message) => from === channel && onMessage(message))
     this.#listener.on('ready', () => {

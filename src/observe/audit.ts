@@ -2,7 +2,7 @@ import { appendFileSync, existsSync, renameSync, statSync } from 'node:fs'
 import { messageOf } from '../errors.ts'
 import type { Log } from './log.ts'
 
-/** Never a token, an argument or a literal. */
+/** One line of the audit log. It never holds a token, an argument or a literal. */
 export interface AuditEntry {
   event: 'write' | 'refusal' | 'exchange' | 'revocation' | 'login' | 'admin'
   /** Null if the credential was not accepted. */

@@ -6,11 +6,16 @@ export type LogLevel = pino.LevelWithSilent
 export interface LogOptions {
   level: LogLevel
   region: string
-  /** Cut out of every line, in case an error from a library or from the origin quotes one. */
+  /**
+   * Values to cut out of every line, in case an error from a library or from the origin quotes one.
+   */
   secrets: string[]
 }
 
-/** Shorter values would also match ordinary words, and guard nothing. */
+/**
+ * The shortest secret that is cut out. Shorter ones would also match ordinary words, and guard
+ * nothing.
+ */
 const SHORTEST_SECRET = 6
 
 /** JSON lines on standard output. Callers never pass SQL text, arguments or credentials. */

@@ -1,6 +1,9 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client'
 
-/** Databases after this many share the label below, which is not a valid name. */
+/**
+ * How many databases get a label of their own. The rest share the label below, which is not a valid
+ * name.
+ */
 const LABELLED_DATABASES = 20
 const OTHERS = '_other'
 const SECONDS = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10]

@@ -7,7 +7,7 @@ import type { Login, OperatorStore } from './store.ts'
 
 export const LIFETIME_SECONDS = { access: 15 * 60, refresh: 7 * 86_400 }
 const PER_ACCOUNT = 3
-/** A login's last use is written down at most this often. */
+/** How often, at most, a login's last use is written down. */
 const SLIDE_MS = 60_000
 const ATTEMPTS = { withinMs: 5 * 60_000, ofAccountFromAddress: 5, fromAddress: 30, ofAccount: 100 }
 
@@ -24,7 +24,10 @@ export interface Device {
 }
 
 const digest = (text: string): string => Bun.SHA256.hash(text, 'base64url').slice(0, 22)
-/** A browser's updates do not make it another device. */
+/**
+ * A device's identity: its cookie and its browser without the version, so that an update does not
+ * make it another device.
+ */
 const deviceOf = ({ secret, browser }: Device): string =>
   digest(`${secret} ${browser.replace(/[\d._]+/g, '')}`)
 const ended = (): AuthError => new AuthError('revoked', 'The login has ended. Log in again.')
@@ -34,7 +37,7 @@ export class Logins {
   readonly #accounts: Account[]
   readonly #store: OperatorStore
   readonly #key: Uint8Array
-  /** A password hash takes tens of megabytes, so they are checked one at a time. */
+  /** The queue of password checks. A hash takes tens of megabytes, so they run one at a time. */
   #checking: Promise<unknown> = Promise.resolve()
 
   constructor(accounts: Account[], store: OperatorStore, secret: string) {
@@ -99,7 +102,10 @@ export class Logins {
     return found
   }
 
-  /** A refresh token works once. If it comes again, two parties have it, and the login ends. */
+  /**
+   * Exchanges a refresh token for new tokens. Each works once: if it comes again, two parties have
+   * it, and the login ends.
+   */
   async refresh(token: string, device: Device): Promise<Tokens> {
     const { login, rotation } = await this.#find(token, 'refresh', device)
     const next = { ...login, rotation: rotation + 1, usedAt: Date.now(), address: device.address }
@@ -112,7 +118,7 @@ export class Logins {
     await this.#store.remove((await this.#find(refreshToken, 'refresh', device)).login.id)
   }
 
-  /** Those that have not run out, the most recently used first. */
+  /** The logins that have not run out, the most recently used first. */
   async list(): Promise<Login[]> {
     const all = await this.#store.logins()
     const isOver = ({ usedAt }: Login): boolean =>

@@ -4,7 +4,7 @@ import type { OperatorStore } from './store.ts'
 
 const DRIFT_MS = 300_000
 
-/** Unix seconds. Milliseconds and ISO dates are understood too. */
+/** Parses a timestamp in Unix seconds. Milliseconds and ISO dates are understood too. */
 function timeOf(text: string): number {
   if (!/^\d+$/.test(text)) return Date.parse(text)
   return Number(text) * (text.length > 11 ? 1 : 1000)
@@ -20,7 +20,7 @@ export class SignedRequests {
     this.#store = store
   }
 
-  /** Gives the client's id. */
+  /** Checks a request's signature, time and nonce, and gives the client's id. */
   async verify({ headers, method, url }: Request, body: Uint8Array): Promise<string> {
     const [client, timestamp, nonce, signature] = [
       'client-id',

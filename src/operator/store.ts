@@ -9,7 +9,7 @@ export const login = z.object({
   v: z.literal(1),
   id: z.string(),
   account: z.string(),
-  /** Changes with the account's password, which ends the login. */
+  /** A hash that changes with the account's password, which ends the login. */
   credential: z.string(),
   /** A hash of the device's cookie and browser. */
   device: z.string(),
@@ -29,7 +29,10 @@ export interface OperatorStore {
   readonly countsSince: number
   logins(): Promise<Login[]>
   add(login: Login): Promise<void>
-  /** Only if it is still there at that rotation, so that an ended login never comes back. */
+  /**
+   * Replaces a login only if it is still there at that rotation, so that an ended login never comes
+   * back.
+   */
   replace(login: Login, rotation: number): Promise<boolean>
   remove(id: string): Promise<void>
   /** Adds one, and gives the count. The count lasts this long from its first. */

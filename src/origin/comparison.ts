@@ -19,10 +19,13 @@ export type Comparison = z.output<typeof comparison>
 /** Runs statements on this engine. Each result is the JSON of its rows. */
 export type Evaluate = (statements: string[]) => Promise<StreamResult[]>
 
-/** Undefined for a statement that failed. */
+/** One statement's rows, or undefined if it failed. */
 type Rows = Value[][] | undefined
 
-/** Differs if the origin runs no statements at all, or holds its text as UTF-16. */
+/**
+ * The control probe. It differs if the origin runs no statements at all, or holds its text as
+ * UTF-16.
+ */
 const CONTROL = "SELECT hex('a')"
 const STATEMENTS = [
   CONTROL,
@@ -30,7 +33,7 @@ const STATEMENTS = [
   'PRAGMA module_list',
   ...PROBES.map(({ sql }) => sql),
 ]
-/** An error with any other code says nothing of the statement. */
+/** The codes of errors that a statement itself causes. Any other says nothing of the statement. */
 const STATEMENT_ERRORS = /^(SQLITE_(UNKNOWN|ERROR|TOOBIG|MISMATCH|AUTH)|SQL_(INPUT|PARSE)_ERROR)$/
 
 /** Names the probes and this engine's build. A comparison made with others is made again. */

@@ -3,7 +3,10 @@ import type { Origin } from './origin.ts'
 import { nextStream, parseObject } from './pipeline.ts'
 import { OriginRequest, type OriginStream, type RequestOptions } from './request.ts'
 
-/** A row stays the line of JSON that it came as. Any other entry is parsed. */
+/**
+ * An entry from the origin. A row stays the line of JSON that it came as, and any other entry is
+ * parsed.
+ */
 export type OriginEntry = string | Exclude<CursorEntry, { type: 'row' }>
 
 /** A cursor that is open at the origin. */

@@ -14,7 +14,7 @@ const PATIENCE_MS = 3000
 const RUNS_REMEMBERED = 32
 
 export const storedProfile = comparison.extend({
-  /** In Unix milliseconds. */
+  /** When the comparison was made, in Unix milliseconds. */
   askedAt: z.number(),
   probes: z.string(),
   /** sqld's names for the runs of its process that it holds for. */
@@ -36,7 +36,10 @@ export class EngineProfile {
   differing: readonly string[] = []
   readonly #options: ProfileOptions
   #known: StoredProfile | undefined
-  /** `restarted` voids what was known. After `suspected`, it holds until the next comparison. */
+  /**
+   * Why the engines must be compared again. `restarted` voids what was known, and after `suspected`
+   * it holds until the next comparison.
+   */
   #recheck: 'restarted' | 'suspected' | undefined
   #runs: string[]
   #asking: Promise<void> | undefined
@@ -67,7 +70,10 @@ export class EngineProfile {
     this.#update()
   }
 
-  /** For an origin that does not say when it has restarted, call when it is back from an outage. */
+  /**
+   * Asks for a new comparison. Call when an origin that does not announce its restarts is back from
+   * an outage.
+   */
   suspectRestart(): void {
     if (this.#known) this.#recheck ??= 'suspected'
   }

@@ -7,7 +7,7 @@ import type { Log } from '../observe/log.ts'
 import type { Evaluate } from './comparison.ts'
 import { EngineProfile, type StoredProfile, storedProfile } from './engine-profile.ts'
 
-/** By a hash of the origin's URL, or of its template. */
+/** The stored profiles, by a hash of the origin's URL or of its template. */
 const profilesFile = z.object({
   version: z.literal(1),
   origins: z.record(z.string(), storedProfile),

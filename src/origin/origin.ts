@@ -1,7 +1,10 @@
 import type { OriginAddress } from '../config/fields.ts'
 import type { Limits } from '../config/settings.ts'
 
-/** With the wait before a probe, this keeps a request to a silent origin under three seconds. */
+/**
+ * The time limit of a probe. With the wait before one, it keeps a request to a silent origin under
+ * three seconds.
+ */
 const PROBE_MS = 1750
 const GRPC_UNAUTHENTICATED = '16'
 
@@ -47,7 +50,10 @@ export class Origin {
     return this.#state === 'down'
   }
 
-  /** `base` is where an open stream lives, if the origin named another place for it. */
+  /**
+   * Sends a request with the node's token. `base` is where an open stream lives, if the origin
+   * named another place for it.
+   */
   async fetch(path: string, init: RequestInit, base: string = this.url): Promise<Response> {
     const headers = new Headers(init.headers)
     if (this.#authorization) {

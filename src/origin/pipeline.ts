@@ -24,10 +24,16 @@ export interface Reply {
   results: OriginResult[]
 }
 
-/** Room for the result of a write, which is not ours to refuse, and for merged requests. */
+/**
+ * How many times the response limit the origin's answer may be: room for the result of a write,
+ * which is not ours to refuse, and for merged requests.
+ */
 const HEADROOM = 4
 
-/** For a query of the node's own, whose answer is not held to the limit on callers' responses. */
+/**
+ * The options for a query of the node's own, whose answer is not held to the limit on callers'
+ * responses.
+ */
 export const OWN_READ: RequestOptions = {
   writes: false,
   mostBytes: 32 * 1024 * 1024,

@@ -24,9 +24,13 @@ export interface RequestOptions extends RequestEffects {
   abandoned(): boolean
 }
 
-/** After this long in silence the origin is probed, to tell a slow statement from a dead link. */
+/**
+ * How long the origin may be silent before it is probed, to tell a slow statement from a dead link.
+ */
 const SILENCE_MS = 750
-/** An upload can fill the link, so the first probe waits for it at this rate. */
+/**
+ * The upload rate that is assumed. An upload can fill the link, so the first probe waits for it.
+ */
 const UPLOAD_BYTES_PER_MS = 250
 const LONGEST_ERROR = 64 * 1024
 
@@ -60,7 +64,7 @@ export class OriginRequest {
     throw statusFailure(status, body.toString(), { ...this.#options, ...sent })
   }
 
-  /** The response's body must be taken through `next` or `bytes`. */
+  /** Sends the request. The response's body must be taken through `next` or `bytes`. */
   async send(path: string, init: RequestInit, base?: string, size = 0): Promise<Response> {
     const origin = this.#origin
     // Finding out first turns an unknown outcome into a known one.

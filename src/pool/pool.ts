@@ -13,11 +13,17 @@ import { Readers } from './readers.ts'
 
 /** How often busy readers are looked at. When a job is seen twice, new reads go elsewhere. */
 const WATCH_MS = 2
-/** Then the rest of its batch does too. A reader that merely lost its core is back sooner. */
+/**
+ * How long a job may run before the rest of its batch goes elsewhere too. A reader that merely lost
+ * its core is back sooner.
+ */
 const SHARE_OUT_MS = 6
 const WATCH_SLOW_MS = 20
 const MAINTAIN_MS = 500
-/** A read that has run this long has its reader to itself, and a spare is started. */
+/**
+ * How long a read runs before it counts as slow: it then has its reader to itself, and a spare is
+ * started.
+ */
 const SLOW_MS = 20
 const DEMOTE_MS = 100
 const STUCK_MS = 2000
@@ -25,7 +31,7 @@ const STUCK_MS = 2000
 const MOST_SLOW_READS = Math.max(4, availableParallelism())
 /** How long reads of a file are held back for running ones to end. */
 const DRAIN_MS = 25
-/** The front needs a core. */
+/** How many readers work at once: one for each core but the front's. */
 const MOST_WORKING = Math.max(availableParallelism() - 1, 1)
 const MOST_CLOSED_FILES = 64
 const MOST_INTERRUPTIONS = 2
@@ -65,7 +71,7 @@ export class ReaderPool {
     return this.#readers.restarts
   }
 
-  /** Rejects with `QueryTimeout`, or when too many reads are waiting. */
+  /** Runs a task in a reader. Rejects with `QueryTimeout`, or when too many reads are waiting. */
   run(
     file: ReplicaFile,
     task: Task,
@@ -136,7 +142,10 @@ export class ReaderPool {
     return resume
   }
 
-  /** The file will not be read again. Only a reader's end frees its descriptors and its space. */
+  /**
+   * Has readers let go of a file that will not be read again. Only a reader's end frees its
+   * descriptors and its space.
+   */
   forget(file: ReplicaFile, soon: boolean): void {
     for (const reader of this.#readers.all) {
       if (reader.files.delete(file.id) && (soon || ++reader.closedFiles >= MOST_CLOSED_FILES))
@@ -174,7 +183,10 @@ export class ReaderPool {
     }
   }
 
-  /** More readers at work than there are cores to run them would only make the batches smaller. */
+  /**
+   * The reader for the next batch, if one should take it. More readers at work than there are cores
+   * would only make the batches smaller.
+   */
   #choose(): ReaderProcess | undefined {
     const free = this.#readers.all.filter(({ state }) => state.is === 'available')
     const staying = free.filter(({ role }) => role === 'general')
@@ -298,7 +310,9 @@ export class ReaderPool {
     this.#dispatch()
   }
 
-  /** When slow reads have taken every reader, the newest gives way and waits its turn. */
+  /**
+   * Frees a reader when slow reads have taken them all: the newest gives way and waits its turn.
+   */
   #makeRoom(): void {
     const occupied = this.#readers.occupied
     if (occupied.length < this.#mostReaders || !this.#queue.hasOrdinary) return

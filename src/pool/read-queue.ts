@@ -6,7 +6,7 @@ export const BATCH_SIZE = 64
 /** The reads that wait for a reader. */
 export class ReadQueue {
   #ordinary: Read[] = []
-  /** Known or likely to be slow. Each runs alone, and only so many at once. */
+  /** Reads that are known or likely to be slow. Each runs alone, and only so many at once. */
   #slow: Read[] = []
   #paused: Read[] = []
   readonly #pausedFiles = new Set<ReplicaFile>()
@@ -32,7 +32,7 @@ export class ReadQueue {
     if (reads.length > 0) this.#ordinary.unshift(...reads.filter((read) => read !== undefined))
   }
 
-  /** The next batch. A read with the SQL of one that now hogs a reader counts as slow. */
+  /** The next batch. A read with the same SQL as a slow one that is running counts as slow. */
   take(occupied: { slowRead: Read | undefined }[], roomForSlow: boolean): Read[] {
     const batch: Read[] = []
     while (batch.length === 0 && this.#ordinary.length > 0) {

@@ -17,7 +17,7 @@ export interface Read {
   readonly task: Task
   /** The task as it is sent. */
   readonly text: string
-  /** See `Job`. */
+  /** See `Job.contentVersion`. */
   readonly contentVersion: number
   /** Its first SQL text, by which the pool recognises one that was slow or crashed a reader. */
   readonly sql: string
@@ -47,12 +47,18 @@ export function firstSql(task: Task): string {
   return ''
 }
 
-/** Most batches open with the same BEGIN, which would make them all look alike. */
+/**
+ * The SQL by which a batch is recognised. Most open with the same BEGIN, which would make them all
+ * look alike.
+ */
 function queryAmong(steps: { stmt: { sql: string } }[]): string {
   return steps.find(({ stmt }) => !/^begin/i.test(stmt.sql))?.stmt.sql ?? ''
 }
 
-/** A sync waits for these, so they have no time-out and keep their priority however long they take. */
+/**
+ * Whether a task is a checkpoint or an integrity check. A sync waits for these, so they have no
+ * time-out and keep their priority however long they take.
+ */
 export function isMaintenance({ kind }: Task): boolean {
   return kind !== 'requests' && kind !== 'cursor'
 }

@@ -2,9 +2,9 @@ import { messageOf } from '../errors.ts'
 import type { Log } from '../observe/log.ts'
 import { type ReaderEvents, ReaderProcess } from './reader-process.ts'
 
-/** Between attempts, while readers fail to start. */
+/** The pause between attempts while readers fail to start. */
 const RESPAWN_MS = 500
-/** A reader beyond the usual number ends after this long without work. */
+/** How long a reader beyond the usual number may be idle before it ends. */
 const SPARE_IDLE_MS = 10_000
 
 function hasStarted({ state }: ReaderProcess): boolean {

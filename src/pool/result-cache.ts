@@ -2,11 +2,14 @@ import { LRUCache } from 'lru-cache'
 import { AdmissionFilter } from '../admission-filter.ts'
 import type { Outcome } from '../ipc/messages.ts'
 
-/** A result may take this share of the cache. */
+/** The largest share of the cache that one result may take. */
 const LARGEST_SHARE = 1 / 32
 const ENTRY_OVERHEAD = 200
 
-/** Results of reads, for all of a node's replicas. A key names one state of one replica's files. */
+/**
+ * Results of reads, for all of a node's replicas. A key includes the version of one replica's
+ * content.
+ */
 export class ResultCache {
   hits = 0
   readonly #entries: LRUCache<string, Outcome> | undefined

@@ -15,12 +15,12 @@ import { Schema } from './schema.ts'
 
 /** All the memory that SQLite may use in one reader. A query that needs more goes to the origin. */
 const HEAP_BYTES = 256 * 1024 * 1024
-/** For each replica. Those of one reader share twice as much. */
+/** The page cache of one replica. Those of one reader share twice as much. */
 const PAGE_CACHE_BYTES = 12 * 1024 * 1024
 /** What an open replica takes however little it is read: lookaside, its first pages, its schema. */
 const CONNECTION_BYTES = 160 * 1024
 const CACHE = { max: 256, maxSize: 1024 * 1024 }
-/** A statement keeps its last arguments, so one that got more than this is not cached. */
+/** The size of arguments above which a statement is not cached, since it keeps its last ones. */
 const LARGE_ARGUMENTS = 64 * 1024
 const STATISTICS =
   'SELECT CAST(group_concat(quote(tbl) || quote(idx) || quote(stat)) AS BLOB) FROM sqlite_stat1'
@@ -31,7 +31,7 @@ export class Connection {
   static prepared = 0
   static #opened = 0
   readonly file: ReplicaFile
-  /** See `Job.state`. */
+  /** The content version at which the schema was last checked. See `Job.contentVersion`. */
   checkedVersion = 0
   readonly #engine: Engine
   readonly #own: Record<'begin' | 'version' | 'dataVersion' | 'end', EngineStatement>
@@ -46,7 +46,7 @@ export class Connection {
   #inSnapshot = false
 
   constructor(file: ReplicaFile) {
-    // Opening would create it.
+    // Opening a missing file would create it.
     if (!existsSync(file.path)) throw new NotLocal('damaged')
     this.file = file
     const engine = new Engine(file.path, file.encryptionKey)
@@ -66,7 +66,10 @@ export class Connection {
     }
   }
 
-  /** Fixes what reads see until `release`. A cached statement's columns hold for one schema only. */
+  /**
+   * Opens a read transaction, which fixes what reads see until `release`. A cached statement's
+   * columns hold for one schema only.
+   */
   snapshot(): void {
     if (this.#inSnapshot) return
     this.#own.begin.all()
@@ -156,8 +159,8 @@ export class Connection {
   }
 
   /**
-   * SQLite reads the planner's statistics only when it loads the schema. The origin does that for
-   * each stream, so a reader has to whenever they change.
+   * Reloads the planner's statistics when they change. SQLite reads them only when it loads the
+   * schema, which the origin does for each stream.
    */
   #followStatistics(): void {
     const dataVersion = this.#own.dataVersion.all()[0]?.[0]

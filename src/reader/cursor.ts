@@ -4,7 +4,10 @@ import type { Outcome } from '../ipc/messages.ts'
 import type { Query } from './query.ts'
 import type { Session } from './session.ts'
 
-/** A cursor with fewer entries than this is answered in one piece, and never holds a reader. */
+/**
+ * The size of one chunk of entries. A cursor that fits in one is answered in one piece, and never
+ * holds a reader.
+ */
 const CHUNK_CHARS = 256 * 1024
 const STEP_END = '{"type":"step_end","affected_row_count":0,"last_insert_rowid":null}\n'
 
@@ -37,6 +40,6 @@ export function* runCursor(session: Session, steps: InlineStep[]): Cursor {
       query?.finish()
     }
   }
-  // What has been sent cannot be taken back, so the front needs the rest even with a doubt.
+  // What has been sent cannot be taken back, so the front needs the rest even with a fallback.
   return { ...session.conclude({ entries }), entries }
 }

@@ -85,7 +85,7 @@ export class Engine {
 }
 
 export class EngineStatement {
-  /** As they were when the statement was prepared. */
+  /** The result's columns, as they were when the statement was prepared. */
   readonly columns: EngineColumn[]
   readonly #handle: Handle
   readonly #running: Set<Handle>
@@ -104,7 +104,10 @@ export class EngineStatement {
     this.#rows = addon.statementRowsSync.call(this.#handle, args)
   }
 
-  /** Fewer rows than asked for are the last ones. Asking again would run the statement again. */
+  /**
+   * The next rows. Fewer than asked for are the last ones, and asking again would run the statement
+   * again.
+   */
   next(count: number): Row[] {
     const rows = new Array<Row | undefined>(count)
     this.#running.delete(this.#handle)
@@ -116,7 +119,7 @@ export class EngineStatement {
     return rows as Row[]
   }
 
-  /** For Nearside's own statements, whose results are small. */
+  /** All rows at once. For Nearside's own statements, whose results are small. */
   all(args: Cell[] = []): Row[] {
     this.start(args)
     const rows = this.next(2)

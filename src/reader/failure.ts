@@ -24,10 +24,12 @@ export class NotLocal extends Error {
 
 const DAMAGE = /^SQLITE_(CORRUPT|NOTADB|CANTOPEN|IOERR_SHORT_READ)$/
 const SYNTAX = /syntax error$|^incomplete input$|^unrecognized token/
-/** The usual errors for which SQLite knows a place in the text. */
+/** Matches the usual errors for which SQLite knows a place in the text. */
 const PLACED = /^(no such (column|function)|ambiguous column|wrong number of arguments|misuse of)/
 
-/** sqld refuses these before it runs any step of a batch. */
+/**
+ * Whether sqld would refuse the whole request for this error, before it runs any step of a batch.
+ */
 export function failsWholeRequest({ code }: HranaError): boolean {
   return ['SQL_PARSE_ERROR', 'SQL_NO_STATEMENT', 'SQL_MANY_STATEMENTS'].includes(code)
 }

@@ -9,7 +9,7 @@ export function addonTarget(): string {
   return `linux-${arch}-${existsSync('/etc/alpine-release') ? 'musl' : 'gnu'}`
 }
 
-/** The build replaces this file with one that names the embedded addon. */
+/** Loads the `libsql` addon. The build replaces this file with one that names the embedded copy. */
 export function loadAddon(): unknown {
   return createRequire(import.meta.resolve('libsql'))(`@libsql/${addonTarget()}`)
 }

@@ -9,9 +9,14 @@ import { isDamage, NotLocal } from './failure.ts'
 import { RequestRunner } from './requests.ts'
 import { Session } from './session.ts'
 
-/** A reader sends what it has this often, so that the front can work on it meanwhile. */
+/**
+ * How often a reader sends the outcomes that it has, so that the front can work on them meanwhile.
+ */
 const SLICE_MS = 1
-/** Less than the front waits before it gives the jobs behind a slow one to other readers. */
+/**
+ * How long a job runs before the reader halts after it: less than the front waits before it gives
+ * the jobs behind a slow one to other readers.
+ */
 const SLOW_MS = 4
 const PREPARED_PER_COLLECTION = 1000
 
@@ -21,7 +26,10 @@ class Reader {
   readonly #responseBytes: number
   readonly #files = new Map<number, ReplicaFile>()
   readonly #connections = new Map<number, Connection>()
-  /** One at most, or a slow read of one replica would keep another's WAL from being emptied. */
+  /**
+   * The connection that holds a snapshot. One at most, or a slow read of one replica would keep
+   * another's WAL from being emptied.
+   */
   #inSnapshot: Connection | undefined
   #jobsRun = 0
   #halted = false

@@ -12,7 +12,7 @@ import type { Schema } from './schema.ts'
 import { TemplatedRows, TypeMismatch } from './templates.ts'
 import { type CellEncoding, rowJson, wrapQuery, wrapSubquery } from './wrapper.ts'
 
-/** Rows are fetched few at first, then as many as make about this much JSON. */
+/** How many rows are fetched at a time: few at first, then as many as make about this much JSON. */
 const FETCH = { first: 4, most: 128, chars: 128 * 1024 }
 const ROWS_BEFORE_TEMPLATES = 200
 
@@ -37,7 +37,7 @@ export class Query {
   /** The functions and constructs that it uses, which the origin may mean something else by. */
   readonly features: string[]
   readonly colsJson: string = '[]'
-  /** A PRAGMA is answered while it is prepared. */
+  /** Whether it may be run again. A PRAGMA may not: it is answered while it is prepared. */
   readonly reusable: boolean
   readonly #engine: Engine
   readonly #parameters: (string | null)[]
@@ -105,7 +105,10 @@ export class Query {
     else if (!isBare) this.#asWritten = new AsWritten(written, isReplanned)
   }
 
-  /** With `mayRestart` it may throw `TypeMismatch`, and its rows must be taken through `nextJoined`. */
+  /**
+   * Starts the query. With `mayRestart` it may throw `TypeMismatch`, and its rows must be taken
+   * through `nextJoined`.
+   */
   start(stmt: InlineStmt, mayRestart: boolean): void {
     const args = bind(this.#parameters, stmt)
     this.#asWritten?.reset(args)
@@ -146,7 +149,7 @@ export class Query {
     }
   }
 
-  /** Call after the last row, and after a failure. */
+  /** Ends the statement. Call after the last row, and after a failure. */
   finish(): void {
     this.#engine.halt()
     this.done = true
@@ -159,7 +162,7 @@ export class Query {
     this.#count = Math.min(Math.ceil((FETCH.chars * rows) / (chars + 1)), FETCH.most)
   }
 
-  /** Tried once, because it costs another prepare. */
+  /** Switches to JSON templates. It is tried once, because it costs another prepare. */
   #prepareTemplates(): void {
     const rows = this.#template?.()
     this.#template = undefined

@@ -60,7 +60,10 @@ export class Schema {
     return this.#rowids.get(table) === column
   }
 
-  /** A primary key that is not the rowid has an index. */
+  /**
+   * The name of a table's rowid column, if it has one. A primary key that is not the rowid has an
+   * index.
+   */
   #rowidOf(table: string): string | undefined {
     const [row] = this.#engine
       .prepare(

@@ -10,7 +10,7 @@ import { type CellEncoding, encodeColumn, selectFrom, valueJson } from './wrappe
 /** A value is not of its column's declared type. The query must run again without templates. */
 export class TypeMismatch extends Error {}
 
-/** Well within SQLite's limit on a function's arguments. */
+/** The most columns in one template: well within SQLite's limit on a function's arguments. */
 const LONGEST_RUN = 50
 
 const TEMPLATES = {
@@ -52,7 +52,7 @@ function runSql(run: Member[]): string {
 
 export class TemplatedRows {
   readonly sql: string
-  /** For each cell of a row, how it is carried. Undefined for a run. */
+  /** The encoding of each cell of a row. Undefined for a run of columns. */
   readonly #cells: (CellEncoding | undefined)[]
 
   constructor(query: string, columns: EngineColumn[], encodings: CellEncoding[]) {

@@ -4,8 +4,8 @@ import type { Cell, Row } from './engine.ts'
 import { StatementError } from './failure.ts'
 
 /**
- * The addon cuts text at its first NUL, and aborts the process on text that is not UTF-8. So a query
- * is wrapped in one that hands text over in another form, chosen for each column.
+ * The form in which a column's text leaves the engine. The addon cuts text at its first NUL, and
+ * aborts the process on text that is not UTF-8, so each query is wrapped in one that converts it.
  */
 export type CellEncoding =
   /** As it is: the column holds no text that a user wrote. */

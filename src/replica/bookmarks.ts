@@ -51,7 +51,10 @@ export class Bookmarks {
     return `1.${this.#database}.${this.#issuer}`
   }
 
-  /** The origin as it is now. No two are alike, because other nodes remember those they have met. */
+  /**
+   * A bookmark for the origin as it is now. No two are alike, because other nodes remember those
+   * they have met.
+   */
   get marker(): string {
     return `${this.start}.m.${this.#state.nextSync}.${(this.#markers++).toString(36)}`
   }
@@ -136,7 +139,10 @@ export class Bookmarks {
     return !digest || issuer === this.#issuer || this.#held.has(digest)
   }
 
-  /** One that is garbled, or of another database, asks nothing of this one. */
+  /**
+   * Whether the replica has probably reached one bookmark. One that is garbled, or of another
+   * database, asks nothing.
+   */
   #isLikely(bookmark: string): boolean {
     if (bookmark.startsWith('#')) return this.#isReached(bookmark)
     const [, database, , generation, frame, digest] = BOOKMARK.exec(bookmark) ?? []

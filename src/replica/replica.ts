@@ -44,7 +44,10 @@ export interface Facts {
 }
 
 const PROGRESS_EVERY_MS = 2000
-/** A query can report damage that is not there, as a full-text index out of step with its table does. */
+/**
+ * The least time between integrity checks. A query can report damage that is not there, as a
+ * full-text index out of step with its table does.
+ */
 const CHECK_EVERY_MS = 60_000
 
 /** One database's local copy: keeps it fresh, and knows when it may be read. */
@@ -118,7 +121,10 @@ export class Replica {
     }
   }
 
-  /** The answer may be shared with other callers, and must not be changed. */
+  /**
+   * Runs a task on the replica. The answer may be shared with other callers, and must not be
+   * changed.
+   */
   async read(task: Task, abandoned: () => boolean): Promise<Answer> {
     const { file } = this.#synchronizer
     const { readers, results } = this.#workers
@@ -168,7 +174,9 @@ export class Replica {
     return this.schedule.request()
   }
 
-  /** Only at a `shutdown` is it worth the time to checksum the files. */
+  /**
+   * Stops syncing and closes the files. Only at a `shutdown` is it worth the time to checksum them.
+   */
   async close(shutdown: boolean): Promise<void> {
     const ended = this.schedule.close()
     this.#synchronizer.abort()

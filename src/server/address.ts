@@ -11,7 +11,10 @@ function isTrusted(address: string, proxies: BlockList | undefined): boolean {
   return version !== 0 && proxies?.check(address, version === 4 ? 'ipv4' : 'ipv6') === true
 }
 
-/** The nearest hop that is not a trusted proxy. What lies beyond it, anyone could have written. */
+/**
+ * The caller's address: the nearest hop that is not a trusted proxy. What lies beyond it, anyone
+ * could have written.
+ */
 export function clientAddress(
   c: RouteContext,
   { trustedProxies, addressHeader }: AccessSettings,
@@ -23,7 +26,7 @@ export function clientAddress(
   return address
 }
 
-/** One holder has a whole IPv6 /64. */
+/** The network that an address counts for. One holder has a whole IPv6 /64. */
 export function networkOf(address: string): string {
   if (isIP(address) !== 6) return address
   const [head = [], tail = []] = address.split('::').map((part) => part.split(':').filter(Boolean))

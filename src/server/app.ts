@@ -10,7 +10,7 @@ import type { Env, RouteContext } from './route-context.ts'
 import type { Services } from './services.ts'
 import { upgrade } from './socket/upgrade.ts'
 
-/** The second is Nearside's way to name a database in the path, and the third sqld's. */
+/** The path prefixes of database routes: none, Nearside's way to name a database, and sqld's. */
 const PREFIXES = ['', '/db/:database', '/dev/:database']
 const OK = { status: 'ok' }
 

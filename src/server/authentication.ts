@@ -3,13 +3,16 @@ import type { Permission } from '../stream/permission.ts'
 import { networkOf } from './address.ts'
 import type { Services } from './services.ts'
 
-/** sqld takes either header. A scheme other than Bearer counts as a wrong token. */
+/**
+ * A request's token, from either header that sqld takes. A scheme other than Bearer counts as a
+ * wrong token.
+ */
 export function bearerToken(headers: Headers): string | undefined {
   const header = headers.get('authorization') ?? headers.get('x-authorization')
   return header?.replace(/^bearer(\s+|$)/i, '')
 }
 
-/** The gate's answer, slowed if this address has been guessing. */
+/** The caller that a token stands for. The answer is slowed if this address has been guessing. */
 export function authenticate(
   { authenticator, throttle }: Services,
   token: string | undefined,
@@ -35,7 +38,7 @@ export function authenticate(
     }, noteFailure)
 }
 
-/** Throws unless the caller may at least read. */
+/** What a caller may do on one database. Throws unless it may at least read. */
 export function permissionOn({ rights }: Caller, database: string): Permission {
   const level = levelOn(rights, database)
   if (level === Level.none)

@@ -5,7 +5,7 @@ import type { RouteContext } from './route-context.ts'
 export const BOOKMARK_HEADER = 'x-nearside-bookmark'
 const cookieFor = (database: string): string =>
   database === 'default' ? 'nearside_bookmark' : `nearside_bookmark.${database}`
-/** Long after this, every node has synced anyway. */
+/** The cookie's lifetime. Long before it ends, every node has synced anyway. */
 const LIFETIME_SECONDS = 3600
 
 export function isFromBrowser({ headers }: Request): boolean {
@@ -20,7 +20,10 @@ export class BookmarkCookies {
     this.#key = createHmac('sha256', secret).update('bookmark cookie 1').digest('base64url')
   }
 
-  /** One that another secret signed is of unknown worth, so it counts as a garbled bookmark. */
+  /**
+   * The bookmark in a request's cookie. One that another secret signed is of unknown worth, so it
+   * counts as a garbled bookmark.
+   */
   async read(c: RouteContext, database: string): Promise<string | undefined> {
     const value = await getSignedCookie(c, this.#key, cookieFor(database))
     return value === false ? `unsigned.${Bun.hash(c.req.header('cookie') ?? '')}` : value

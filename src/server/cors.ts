@@ -16,7 +16,10 @@ export const preflight: MiddlewareHandler = cors({
   maxAge: PREFLIGHT_CACHE_SECONDS,
 })
 
-/** Not middleware, so that Hono can dispatch a read straight to its one handler. */
+/**
+ * The CORS headers of a response. It is not middleware, so that Hono can dispatch a read straight
+ * to its one handler.
+ */
 export function corsHeaders(request: Request): Record<string, string> {
   const origin = request.headers.get('origin')
   if (!origin) return { 'access-control-allow-origin': '*' }

@@ -11,7 +11,10 @@ type Route = [method: 'GET' | 'POST', path: string, handler: CallHandler]
 
 const FRAMES = '/sync/:generation{\\d+}/:from{\\d+}/:to{\\d+}'
 
-/** The origin's path is made from checked parts, never from the caller's own text. */
+/**
+ * The origin's path for a request for frames. It is made from checked parts, never from the
+ * caller's own text.
+ */
 function framesPath(c: RouteContext): string {
   const { generation, from, to, baton } = c.req.param() as Record<string, string>
   return `/sync/${generation}/${from}/${to}${baton ? `/${baton}` : ''}`

@@ -4,7 +4,9 @@ import type { Call } from './call.ts'
 import type { Reply } from './responses.ts'
 import { streamedBody } from './streamed-body.ts'
 
-/** A dump shorter than this is checked to its end before the status is sent. */
+/**
+ * How much of a dump is held back. A shorter one is checked to its end before the status is sent.
+ */
 const HELD_BYTES = 64 * 1024
 const ENDING = /COMMIT;\s*$/
 const ENDING_BYTES = 32

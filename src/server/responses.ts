@@ -1,6 +1,9 @@
 import { statusOf, toHranaError } from '../errors.ts'
 
-/** Clients read an error's body only if its type is exactly this, with no charset. */
+/**
+ * The content type of JSON replies. Clients read an error's body only if it is exactly this, with
+ * no charset.
+ */
 export const JSON_TYPE = 'application/json'
 
 export interface Reply {
@@ -14,7 +17,10 @@ export function jsonReply(value: unknown, status = 200): Reply {
   return { status, type: JSON_TYPE, body: JSON.stringify(value) }
 }
 
-/** `@libsql/client` shows `message`. Clients written against sqld look for `error`. */
+/**
+ * An error's status and body. `@libsql/client` shows `message`, and clients written against sqld
+ * look for `error`.
+ */
 export function errorReply(error: unknown): Reply {
   const { message, code } = toHranaError(error)
   const status = statusOf(error)
@@ -23,9 +29,9 @@ export function errorReply(error: unknown): Reply {
 }
 
 /**
- * When an awaited response does not fit Bun's 16 KiB send buffer, Bun sends each piece of each
- * header on its own, which makes it six times slower. It does not do so for a stream, and
- * a direct one takes the text without a copy.
+ * The largest body that is sent as plain text. When an awaited response does not fit Bun's 16 KiB
+ * send buffer, Bun sends each piece of each header on its own, which makes it six times slower. It
+ * does not do so for a stream, and a direct one takes the text without a copy.
  */
 const LARGEST_BUFFERED = 15 * 1024
 

@@ -10,7 +10,10 @@ export interface RequestedDatabase {
   incidental: boolean
 }
 
-/** By its path, else its host, else sqld's headers. A node with one database goes by the path alone. */
+/**
+ * The database that a request names: by its path, else its host, else sqld's headers. A node with
+ * one database goes by the path alone.
+ */
 export function requestedDatabase(
   c: RouteContext,
   inPath: boolean,

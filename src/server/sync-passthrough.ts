@@ -63,7 +63,10 @@ export async function passPull(call: Call, path: string): Promise<Reply> {
   }
 }
 
-/** A client chooses its protocol by this status alone, so a failure must not look like sqld's 404. */
+/**
+ * Passes `/info` through. A client chooses its protocol by this status alone, so a failure must not
+ * look like sqld's 404.
+ */
 export async function passInfo(call: Call): Promise<Reply> {
   try {
     return await passPull(call, '/info')
@@ -83,7 +86,10 @@ function sqlIn(body: Uint8Array, path: string): string[] {
   }
 }
 
-/** Frames or statements that the node cannot look into. They count as a committed write. */
+/**
+ * Passes through frames or statements that the node cannot look into. They count as a committed
+ * write.
+ */
 export async function passWrite(call: Call, path: string): Promise<Reply> {
   const { database, context, services } = call
   if (!context.permission.write) throw forbidWrite()

@@ -51,7 +51,7 @@ export const TUNING_PRAGMAS =
   wordSet(`analysis_limit auto_vacuum busy_timeout cache_size cache_spill
   checkpoint_fullfsync fullfsync incremental_vacuum journal_mode journal_size_limit mmap_size optimize
   page_size secure_delete shrink_memory synchronous temp_store wal_autocheckpoint wal_checkpoint`)
-/** These only report when they have no argument. */
+/** PRAGMAs that only report when they have no argument. */
 export const REPORTING_PRAGMAS =
   wordSet(`analysis_limit auto_vacuum automatic_index busy_timeout cache_size
   cache_spill cell_size_check checkpoint_fullfsync collation_list compile_options data_version
@@ -147,7 +147,10 @@ function classifyQuery(traits: number): Statement {
   return { kind: 'read', local: !(traits & (Trait.counters | Trait.originOnly)), traits }
 }
 
-/** A plan belongs to one build of the engine. Many PRAGMAs act while they are being prepared. */
+/**
+ * Classifies an EXPLAIN. A plan belongs to one build of the engine, and many PRAGMAs act while they
+ * are being prepared.
+ */
 function classifyExplain(sql: string, tokens: Token[]): Statement {
   const explained = withoutExplain(sql, tokens)
   if (keywordOf(sql, explained[0]) !== 'pragma') return remote('read')

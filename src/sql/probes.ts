@@ -24,7 +24,7 @@ const UUIDS =
 /** Winter and summer of each year for which SQLite asks the system about the time zone. */
 const MOMENTS = Array.from({ length: 68 }, (_, at) => `'${1970 + at}-01-15', '${1970 + at}-07-15'`)
 
-/** Text is compared in hex, so that it arrives whole whatever it holds. */
+/** Makes a probe. Text is compared in hex, so that it arrives whole whatever it holds. */
 function probe(feature: string, query: string, mayFail = false): Probe {
   const sql = `SELECT iif(typeof(v) = 'text', 't' || hex(v), v) AS v FROM (${query})`
   return { feature, sql, mayFail }
@@ -120,7 +120,10 @@ const CORE_PROBES: Probe[] = [
 
 export const PROBES: readonly Probe[] = [...DOUBTFUL_PROBES, ...CORE_PROBES]
 
-/** These run at the origin unless its answers agree. All others run locally unless they disagree. */
+/**
+ * Features that run at the origin unless its answers agree. All others run locally unless they
+ * disagree.
+ */
 export const DOUBTFUL_FEATURES: ReadonlySet<string> = new Set(
   DOUBTFUL_PROBES.map(({ feature }) => feature),
 )

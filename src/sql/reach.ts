@@ -41,14 +41,19 @@ const CONFINED_SETTINGS = wordSet(`automatic_index case_sensitive_like cell_size
   ignore_check_constraints legacy_alter_table locking_mode max_page_count query_only read_uncommitted
   recursive_triggers reverse_unordered_selects`)
 
-/** Known to reach outside. They are refused inside the schema's own objects too. */
+/**
+ * Functions that are known to reach outside. They are refused inside the schema's own objects too.
+ */
 const OUTSIDE_FUNCTIONS =
   wordSet(`readfile writefile lsmode load_extension fts3_tokenizer sha3_query
   sqlite_log sqlite3mc_config sqlite3mc_config_table sqlite3mc_codec_data eval define undefine mkdir
   symlink fileio_read fileio_write fileio_append fileio_mkdir fileio_symlink vec_npy_file`)
 const OUTSIDE_TABLES = wordSet('fsdir lsdir scanfile fileio_ls fileio_scan zipfile')
 const OUTSIDE_PRAGMAS = wordSet('database_list hard_heap_limit soft_heap_limit')
-/** Whoever writes raw pages can put anything in the schema. Reading them is harmless. */
+/**
+ * The table of raw pages. Reading it is harmless, but whoever writes it can put anything in the
+ * schema.
+ */
 const RAW_PAGES = 'sqlite_dbpage'
 
 /** What some SQL text does that bears on its reach. */
@@ -105,7 +110,10 @@ export function reachOf(sql: string): Reach {
   }
 }
 
-/** SQLite and sqld's parser cut these differently, so either could see a call where this one sees text. */
+/**
+ * Text that SQLite and sqld's parser cut differently, so that either could see a call where this
+ * tokenizer sees a string.
+ */
 function ambiguityIn(sql: string, tokens: Token[]): string | undefined {
   const isAmbiguous = ({ type, start, end }: Token): boolean =>
     type === 'illegal' &&
@@ -131,7 +139,10 @@ function outsideStatement(sql: string, tokens: Token[]): string | undefined {
   }
 }
 
-/** sqld refuses most settings, but not in a `describe`, and many act while they are being prepared. */
+/**
+ * Whether a PRAGMA stays inside its database. sqld refuses most settings, but not in a `describe`,
+ * and many act while they are being prepared.
+ */
 function isConfinedPragma(name: string, hasArgument: boolean): boolean {
   if (OUTSIDE_PRAGMAS.has(name)) return false
   const lists = [SCHEMA_PRAGMAS, CHECK_PRAGMAS, STORED_PRAGMAS, FOREIGN_KEY_PRAGMAS, TUNING_PRAGMAS]

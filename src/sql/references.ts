@@ -143,7 +143,7 @@ export function listAt(
   return { items, end: tokens.length }
 }
 
-/** SQLite also takes a string where it expects a name. */
+/** Whether a token can be a name. SQLite also takes a string where it expects one. */
 function isName({ type }: Token): boolean {
   return type === 'word' || type === 'quoted' || type === 'string'
 }
@@ -188,7 +188,10 @@ function mayBeNewJsonIndex(sql: string, tokens: Token[], at: number): boolean {
   )
 }
 
-/** A module reads its arguments itself. Full-text modules take names of tables and functions there. */
+/**
+ * Adds what a CREATE VIRTUAL TABLE names. A module reads its arguments itself, and full-text
+ * modules take names of tables and functions there.
+ */
 function noteVirtualTable(sql: string, [module, ...rest]: Token[], found: References): References {
   found.modules.add(nameOf(sql, module as Token))
   const names = rest.filter(isName).map((token) => nameOf(sql, token))

@@ -23,7 +23,10 @@ function table(entries: [trait: number, names: string][]): ReadonlyMap<string, n
   )
 }
 
-/** A unit test holds these lists against every function and module in the engine. */
+/**
+ * The traits of functions. A unit test holds these lists against every function and module in the
+ * engine.
+ */
 const FUNCTIONS = table([
   [Trait.counters | Trait.rowid, 'last_insert_rowid'],
   [Trait.counters, 'changes total_changes last_rows_affected'],

@@ -9,7 +9,7 @@ export interface BatonContent {
   stored: [number, string][]
 }
 
-/** Each form starts with its version. */
+/** The prefix of each form of baton, which holds its version. */
 const EMPTY = 'e1'
 const SEALED = 's1'
 const SALT = 16

@@ -8,7 +8,7 @@ export interface Backend {
   readonly name: string
   readonly origin: Origin
   readonly replica: Replica
-  /** Rejects with a `AuthError` unless the SQL stays inside this database. */
+  /** Rejects with an `AuthError` unless the SQL stays inside this database. */
   checkReach(texts: string[], mayWrite: boolean): Promise<void>
   /** Tells the other nodes that the origin has changed, or may have. */
   announce(): void

@@ -10,7 +10,10 @@ import { Forwarder } from './forwarder.ts'
 import { effectsOf, type PlannedCursor, pinsStream } from './plan.ts'
 import type { StreamState } from './state.ts'
 
-/** A cursor shorter than this is read to its end first, so that its baton is exact. */
+/**
+ * How much of a cursor is held back. A shorter one is read to its end first, so that its baton is
+ * exact.
+ */
 const HELD_CHARS = 1024 * 1024
 
 /** Runs a cursor at the origin. Steps added at its end report how it left the stream. */
@@ -91,7 +94,10 @@ class ForwardedCursor implements MoreEntries {
     return taking
   }
 
-  /** The origin runs a batch to its end whether or not anyone listens, so its effects are awaited. */
+  /**
+   * Stops passing entries on. The origin runs a batch to its end whether or not anyone listens, so
+   * its effects are awaited.
+   */
   async stop(): Promise<void> {
     const deadline = performance.now() + this.#backend.origin.limits.originMs
     await this.#taking

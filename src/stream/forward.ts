@@ -16,8 +16,9 @@ import type { StreamState } from './state.ts'
 
 const UNPARSED = ['SQL_PARSE_ERROR', 'SQL_NO_STATEMENT', 'SQL_MANY_STATEMENTS']
 /**
- * Turso Cloud may close a stream after a write, and its `last_insert_rowid()` with it, but keeps one
- * that has stored SQL. sqld refuses to store under an id that is in use.
+ * Requests that keep the origin's stream open. Turso Cloud may close a stream after a write, and
+ * its `last_insert_rowid()` with it, but keeps one that has stored SQL. sqld refuses to store under
+ * an id that is in use.
  */
 const KEEP_OPEN: StoreRequest[] = [
   { type: 'close_sql', sql_id: 0 },

@@ -6,7 +6,7 @@ import type { Backend, RequestContext } from './context.ts'
 import { altersStream, type Effects } from './plan.ts'
 import { isBound, needsOriginStream, type StreamState } from './state.ts'
 
-/** What the origin said of a stream at the end of a trip. */
+/** What the origin said of a stream at the end of a forwarded request. */
 export interface StreamOutcome {
   stream: OriginStream | undefined
   autocommit: boolean
@@ -19,7 +19,7 @@ export interface StreamOutcome {
   effects: Effects
 }
 
-/** One trip to the origin for a stream, by pipeline or by cursor: the bookkeeping around it. */
+/** The bookkeeping around one pipeline or cursor that a stream sends to the origin. */
 export class Forwarder {
   readonly effects: Effects
   readonly options: RequestOptions
@@ -81,7 +81,10 @@ export class Forwarder {
     }
   }
 
-  /** Whatever went wrong with a write that was sent, this node and the others sync. */
+  /**
+   * Handles a failure. Whatever went wrong with a write that was sent, this node and the others
+   * sync.
+   */
   async failed(error: unknown): Promise<void> {
     clearTimeout(this.#write.timer)
     if (!isBound(this.#state)) this.#dropStream()
@@ -95,7 +98,9 @@ export class Forwarder {
     this.#context.bookmark = this.#backend.replica.bookmarks.marker
   }
 
-  /** Sets the state to the most that the trip may do, for a baton that is needed before it ends. */
+  /**
+   * Sets the state to the most that the request may do, for a baton that is needed before it ends.
+   */
   recordUpperBound(stream: OriginStream | undefined): void {
     const { effects } = this
     const autocommit = !this.#state.inTransaction && !effects.opens
@@ -152,7 +157,10 @@ export class Forwarder {
     if (this.#state.counters) Object.assign(this.#state, { counters: 'lost', rowidLost: true })
   }
 
-  /** A new connection would answer 0, which would be wrong and look right. */
+  /**
+   * Refuses to read a counter that was lost with the origin's stream. A new connection would answer
+   * 0, which would be wrong and look right.
+   */
   #checkCounters(): void {
     const { counters, rowidLost } = this.#state
     const { readsOldCounters, readsOldRowid } = this.effects

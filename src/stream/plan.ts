@@ -14,7 +14,10 @@ export interface Planned {
   readonly local: boolean
 }
 
-/** Reading more new SQL than this for one request would hold up others. The rest may be anything. */
+/**
+ * The most new SQL that is classified for one request, since more would hold up others. The rest
+ * counts as anything.
+ */
 export const MOST_CLASSIFIED = 4 * 1024 * 1024
 const ANYTHING: readonly Statement[] = (['session', 'foreign-keys', 'commit', 'lock'] as const).map(
   (kind) => ({ kind, local: false, traits: Trait.attaches }),
@@ -61,7 +64,7 @@ export function planCursor(steps: InlineStep[]): PlannedCursor {
   return { ...(plan([{ type: 'batch', batch: { steps } }])[0] as Planned), steps }
 }
 
-/** A describe only prepares, but many PRAGMAs act while they are being prepared. */
+/** Plans a describe. It only prepares, but many PRAGMAs act while they are being prepared. */
 function planDescribe(
   request: SqlRequest & { sql: string },
   statements: readonly Statement[],

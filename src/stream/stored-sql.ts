@@ -4,7 +4,7 @@ import type { StreamResult } from '../hrana/types.ts'
 
 export interface StoreLimits {
   count: number
-  /** Of all texts together. */
+  /** The most characters of all texts together. */
   chars: number
 }
 

@@ -110,7 +110,10 @@ export class Stream {
     return [...results, ...(await toOrigin(length))]
   }
 
-  /** Only what is forwarded is checked: a reader runs nothing that reaches beyond its replica. */
+  /**
+   * Keeps forwarded SQL inside the database. Local reads need no check: a reader runs nothing that
+   * reaches beyond its replica.
+   */
   #checkReach(planned: Planned[]): Promise<void> {
     const texts = planned.flatMap(({ request }) => textsOf(request))
     return this.#backend.checkReach(texts, effectsOf(planned).writes)
@@ -182,7 +185,10 @@ export class Stream {
     return replica.read(task, context.abandoned)
   }
 
-  /** A caller that does not wait for each answer must not go on as if its BEGIN had worked. */
+  /**
+   * Breaks the stream after a failure that later requests would rely on. A caller that does not
+   * wait for each answer must not go on as if its BEGIN had worked.
+   */
   #failed(planned: Planned[], error: unknown): void {
     if (error instanceof AuthError) return
     // Without the database that it failed to attach, later statements fail by themselves.

@@ -3,7 +3,7 @@ import { messageOf } from '../errors.ts'
 import { serveParent } from '../ipc/child.ts'
 import type { FromSyncer, SyncRequest } from '../ipc/messages.ts'
 
-/** Never dropped: see `Child.kill`. */
+/** The open replicas, by handle. None is ever dropped: see `Child.kill`. */
 const replicas = new Map<number, Client>()
 
 async function sync({ handle, path, url, token, encryptionKey }: SyncRequest): Promise<FromSyncer> {

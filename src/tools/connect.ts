@@ -38,7 +38,7 @@ export async function connect(
   }
 }
 
-/** A database's refusal is the user's to mend, and needs no stack. */
+/** Turns a database's refusal into a `UsageError`: it is the user's to mend, and needs no stack. */
 export function asUsageError(error: unknown): never {
   throw error instanceof UsageError || !codeOf(error) ? error : new UsageError(messageOf(error))
 }

@@ -16,7 +16,10 @@ export interface Target {
 
 const REQUEST_MS = 15_000
 
-/** A database's name goes in the URL's placeholder if it has one, else in a node's path. */
+/**
+ * Builds a target. A database's name goes in the URL's placeholder if it has one, else in a node's
+ * path.
+ */
 function checked(
   given: string,
   token: string | undefined,
@@ -59,7 +62,10 @@ export function databaseTarget(options: TargetOptions, database?: string): Targe
   throw new UsageError('Give --url, or set DATABASE_URL or TURSO_DATABASE_URL.')
 }
 
-/** For commands that only a node can answer. Beside a node's own settings, they mean that node. */
+/**
+ * The target of commands that only a node can answer. Beside a node's own settings, they mean that
+ * node.
+ */
 export function nodeTarget(options: TargetOptions): Target {
   const env = loadEnvironment()
   if (options.url || env.DATABASE_URL) return databaseTarget(options)
@@ -71,7 +77,7 @@ export function noAnswer(url: string, error: unknown): UsageError {
   return new UsageError(`${url} does not answer (${codeOf(error) || messageOf(error)})`)
 }
 
-/** Gives the response only if it is a success. */
+/** Sends a request to a target, and gives the response only if it is a success. */
 export async function ask(
   { url, token }: Target,
   path: string,

@@ -18,7 +18,10 @@ function encode(name: MessageName, message: object): Uint8Array {
   return messageType(name).encode(message).finish()
 }
 
-/** Quotes inside a JSON string are escaped, so only a float's own text can match. */
+/**
+ * Parses a result's JSON, keeping the signs of infinities. Quotes inside a JSON string are escaped,
+ * so only a float's own text can match.
+ */
 function parse<T>(json: string): T {
   return JSON.parse(
     json

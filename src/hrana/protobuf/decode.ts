@@ -87,7 +87,10 @@ function batch(message: Fields): Batch {
   return { steps, replication_index: message.replication_index as string | undefined }
 }
 
-/** Gives every request all the fields that any has. Each is read only for those of its type. */
+/**
+ * Decodes one request. It gets all the fields that any request has, and each is read only for those
+ * of its type.
+ */
 function request(message: Fields, what: string): StreamRequest | SocketRequest {
   const [type, content] = chosen(message, what)
   const fields = nested(content)

@@ -16,7 +16,9 @@ import { dirname, join } from 'node:path'
 const POSITION_SUFFIX = { 1: '-client_wal_index', 2: '-info' } as const
 const SUFFIXES = ['', '-wal', '-shm', '-journal', ...Object.values(POSITION_SUFFIX)]
 
-/** Changes when the machine restarts, which may have lost writes that were not flushed. */
+/**
+ * The machine's boot id. It changes at a restart, which may have lost writes that were not flushed.
+ */
 export const BOOT: string = (() => {
   try {
     return readFileSync('/proc/sys/kernel/random/boot_id', 'utf8').trim()
@@ -52,7 +54,7 @@ export class ReplicaFiles {
     return statSync(this.path + POSITION_SUFFIX[protocol], { throwIfNoEntry: false }) !== undefined
   }
 
-  /** Differs after any write to the data. */
+  /** A hash of the files' sizes and times, which differs after any write to the data. */
   fingerprint(): string {
     const facts = ['', '-wal'].map((suffix) => {
       const file = statSync(this.path + suffix, { throwIfNoEntry: false, bigint: true })
@@ -84,13 +86,16 @@ export class ReplicaFiles {
     }
   }
 
-  /** All but the manifest. The library takes a position file without its database for a good one. */
+  /**
+   * Deletes all files but the manifest. The library takes a position file without its database for
+   * a good one.
+   */
   remove(): void {
     for (const suffix of SUFFIXES) rmSync(this.path + suffix, { force: true })
   }
 }
 
-/** What is left of exports that were cut short. Call before any sync runs in the folder. */
+/** Deletes what is left of exports that were cut short. Call before any sync runs in the folder. */
 export function removeStrayDownloads(folder: string): void {
   for (const name of readdirSync(folder)) {
     if (/^\.tmp\.\d+\.[0-9a-f-]{36}$/.test(name)) rmSync(join(folder, name), { force: true })

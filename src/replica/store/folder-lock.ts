@@ -3,7 +3,10 @@ import { mkdirSync } from 'node:fs'
 import { join } from 'node:path'
 import { codeOf, messageOf, UsageError } from '../../errors.ts'
 
-/** Long enough for the kernel to clear up after a front that has just been killed. */
+/**
+ * How long to wait for the lock: enough for the kernel to clear up after a front that has just been
+ * killed.
+ */
 const PATIENCE_MS = 300
 
 /**

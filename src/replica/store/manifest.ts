@@ -26,7 +26,7 @@ const manifest = z.object({
   runId: z.string().nullable(),
   /** The newest commit that the files may hold. It is written before they get it. */
   newestCommit: commit.nullable(),
-  /** The files do hold the anchor. */
+  /** Whether the files do hold `newestCommit`. */
   holdsNewest: z.boolean(),
   /** The last commit that has a frame, which the start of a generation has not. */
   newestWithFrame: commit.nullable(),
@@ -60,7 +60,10 @@ const NAMES_IN_CODE = Object.fromEntries(
 /** The file's size. It is padded and overwritten in place, which works on a full disk too. */
 const SIZE = 1024
 
-/** On sqld a digest opens with a name for the log, and frames of different logs cannot be compared. */
+/**
+ * The log that a digest belongs to. On sqld a digest opens with a name for the log, and frames of
+ * different logs cannot be compared.
+ */
 export function logOf(digest: string): string {
   return digest.slice(0, digest.indexOf('_') + 1)
 }

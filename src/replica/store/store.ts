@@ -14,7 +14,10 @@ export type StartupCondition =
   | { state: 'unflushed' }
   | { state: 'discarded'; reason: string }
 
-/** Larger files would slow a shutdown, so a copy of them is rebuilt instead of recognised. */
+/**
+ * The largest replica that is checksummed at shutdown. A larger one would slow it, so a copy of its
+ * files is rebuilt instead of recognised.
+ */
 const LARGEST_CHECKSUMMED = 512 * 1024 * 1024
 
 const keyChecks = new Map<string, string>()
@@ -47,7 +50,7 @@ export class Store {
     )
   }
 
-  /** Call before anything writes to the files. */
+  /** Marks the files as changing. Call before anything writes to them. */
   beginChange(): void {
     // After a power cut the manifest must not still say that the files were flushed.
     const wasFlushed = this.manifest.boot === null
@@ -59,7 +62,7 @@ export class Store {
     this.update({ ...changes, fingerprint: this.files.fingerprint() })
   }
 
-  /** After a failed sync, whose commits are each whole or absent. */
+  /** Marks the files as at rest after a failed sync, whose commits are each whole or absent. */
   endChangeIfPossible(): void {
     try {
       this.endChange()
@@ -85,7 +88,7 @@ export class Store {
     rmSync(this.files.manifestPath, { force: true })
   }
 
-  /** Call when no child is writing. */
+  /** Flushes the files and records that. Call when no child is writing. */
   close(withChecksum: boolean): void {
     const { complete, fingerprint, boot } = this.manifest
     if (!complete || fingerprint === null || boot !== BOOT || !this.untouched) return
@@ -136,7 +139,7 @@ export class Store {
   /** Whether a file with no position file beside it has taken the place of the manifest's replica. */
   #wasReplaced(): boolean {
     const { fingerprint, checksum } = this.manifest
-    // The first half of a stamp is the main file's.
+    // The first half of a fingerprint is the main file's.
     if (
       fingerprint === null ||
       fingerprint.split('-')[0] === this.files.fingerprint().split('-')[0]

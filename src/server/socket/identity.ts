@@ -9,7 +9,7 @@ import type { Services } from '../services.ts'
 export interface UpgradeRequest {
   address: string
   named: RequestedDatabase
-  /** Stands in when a hello has none. */
+  /** The upgrade request's token, which stands in when a hello has none. */
   token: string | undefined
 }
 
@@ -27,7 +27,10 @@ export class SocketIdentity {
     this.#upgrade = upgrade
   }
 
-  /** `isBusy` says whether work is under way that another caller must not take over. */
+  /**
+   * Takes a hello's token. `isBusy` says whether work is under way that another caller must not
+   * take over.
+   */
   async greet(jwt: string | undefined, isBusy: () => boolean): Promise<void> {
     const services = this.#services
     const { address, named } = this.#upgrade

@@ -140,7 +140,7 @@ export class SocketSession implements StreamQueueHost {
     }
   }
 
-  async context<T>(
+  async withContext<T>(
     index: number | undefined,
     work: (context: RequestContext) => Promise<T>,
   ): Promise<T> {
@@ -165,7 +165,7 @@ export class SocketSession implements StreamQueueHost {
     }
   }
 
-  /** No request gets this far before a hello has been accepted. */
+  /** The caller and its database. No request gets this far before a hello has been accepted. */
   get #granted(): NonNullable<SocketIdentity['granted']> {
     return this.#identity.granted as NonNullable<SocketIdentity['granted']>
   }
@@ -225,7 +225,7 @@ export class SocketSession implements StreamQueueHost {
     }
   }
 
-  /** The socket is not read while too much of what it has sent is unanswered. */
+  /** Counts unanswered requests and bytes. The socket is not read while there are too many. */
   #account(count: number, bytes: number): void {
     const outstanding = this.#outstanding
     outstanding.count += count

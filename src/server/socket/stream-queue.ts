@@ -8,16 +8,25 @@ import { effectsOf, type Planned, type PlannedCursor } from '../../stream/plan.t
 import { isBound } from '../../stream/state.ts'
 import type { Stream } from '../../stream/stream.ts'
 
-/** sqld drops an HTTP stream after 10 s, but never a WebSocket's. */
+/**
+ * How often an idle transaction is kept alive. sqld drops an HTTP stream after 10 s, but never a
+ * WebSocket's.
+ */
 const KEEP_ALIVE_MS = 4000
 const MOST_MERGED = 256
 
 export type Respond = (result: StreamResult) => void
 
 export interface StreamQueueHost {
-  /** Runs some work with a visit of its own, and logs it. */
-  context<T>(index: number | undefined, work: (context: RequestContext) => Promise<T>): Promise<T>
-  /** Throws if the caller may not send this. Checked on arrival, so that it spoils no merged trip. */
+  /** Runs some work with a request context of its own, and logs it. */
+  withContext<T>(
+    index: number | undefined,
+    work: (context: RequestContext) => Promise<T>,
+  ): Promise<T>
+  /**
+   * Throws if the caller may not send this. It is checked on arrival, so that it spoils no merged
+   * request.
+   */
   allow(planned: Planned): void
   /** Set while the client is not taking what it is sent. */
   readonly congestion: Promise<void> | undefined
@@ -52,13 +61,13 @@ export class StreamQueue {
 
   run(planned: Planned, index: number | undefined, respond: Respond): void {
     this.#host.allow(planned)
-    // A BEGIN and the statement after it come as two messages, and should make one trip.
+    // A BEGIN and the statement after it come as two messages, and should make one round trip.
     this.#add({ planned, index, respond }, !this.#staysLocal(planned))
   }
 
   openCursor(planned: PlannedCursor, index: number | undefined, respond: Respond): void {
     const task = async (): Promise<StreamResult> => {
-      const { first, rest } = await this.#host.context(index, (context) =>
+      const { first, rest } = await this.#host.withContext(index, (context) =>
         this.#stream.cursor(planned, context),
       )
       this.#cursor = { lines: linesOf(first), rest }
@@ -95,7 +104,7 @@ export class StreamQueue {
       // A caller that closes a transaction expects its lock to be free afterwards.
       if (this.inTransaction) {
         await this.#host
-          .context(undefined, (context) => this.#stream.run([], true, context))
+          .withContext(undefined, (context) => this.#stream.run([], true, context))
           .catch(() => {})
       }
       this.#stream.close()
@@ -129,7 +138,7 @@ export class StreamQueue {
     if (!isBound(state) || !state.origin || this.#cursor?.rest) return
     const task = (): Promise<StreamResult> =>
       this.#host
-        .context(undefined, (context) => this.#stream.run([], false, context))
+        .withContext(undefined, (context) => this.#stream.run([], false, context))
         .then(() => '')
     this.#keepAlive = setTimeout(() => this.#add({ task, respond() {} }), KEEP_ALIVE_MS)
   }
@@ -150,8 +159,8 @@ export class StreamQueue {
   }
 
   /**
-   * Requests that wait behind one for the origin go with it. An ATTACH goes alone, because the origin
-   * refuses one by failing the whole pipeline.
+   * How many queued requests go to the origin together: those that wait behind one go with it. An
+   * ATTACH goes alone, because the origin refuses one by failing the whole pipeline.
    */
   #mergeable(): number {
     const goesAlone = (item: Item): boolean => 'task' in item || effectsOf([item.planned]).attaches
@@ -173,7 +182,7 @@ export class StreamQueue {
       planned.push(item.planned)
       if (item.index !== undefined) index = Math.max(index ?? 0, item.index)
     }
-    return this.#host.context(index, (context) => {
+    return this.#host.withContext(index, (context) => {
       context.merged = items.length > 1
       return this.#stream.run(planned, false, context)
     })

@@ -38,7 +38,10 @@ export class SocketStreams {
     this.#slots.clear()
   }
 
-  /** Throws a `ProtocolError` if the socket must close, and another error if only this request fails. */
+  /**
+   * Handles one request. Throws a `ProtocolError` if the socket must close, and another error if
+   * only this request fails.
+   */
   handle(request: SocketRequest, respond: Respond): void {
     switch (request.type) {
       case 'open_stream':

@@ -9,7 +9,7 @@ import { requestedDatabase } from '../selection.ts'
 import type { Services } from '../services.ts'
 import { SocketSession } from './session.ts'
 
-/** In order of preference. */
+/** The subprotocols that the node speaks, in order of preference. */
 const SUBPROTOCOLS = { 'hrana3-protobuf': 3, hrana3: 3, hrana2: 2, hrana1: 1 } as const
 type Subprotocol = keyof typeof SUBPROTOCOLS
 
@@ -53,6 +53,6 @@ export async function upgrade(
   }
   if (!c.env.upgrade(request, { data, headers: answer }))
     throw new ProtocolError('The WebSocket handshake is malformed')
-  // Bun has sent the real one.
+  // A placeholder: Bun has sent the real response.
   return new Response(null)
 }

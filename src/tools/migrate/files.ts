@@ -4,7 +4,7 @@ import { listFolder, nextFileStem } from '../../config/text-file.ts'
 import { UsageError } from '../../errors.ts'
 
 export interface Migration {
-  /** In decimal with no leading zeros, as geni records it. */
+  /** Its number, in decimal with no leading zeros, as geni records it. */
   id: string
   up: string
   down: string | undefined

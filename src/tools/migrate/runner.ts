@@ -6,10 +6,10 @@ import type { Script } from './script.ts'
 
 export type Direction = 'up' | 'down'
 
-/** Overflows, and so fails its batch, if the statement before it changed no row. */
+/** A statement that overflows, and so fails its batch, if the one before it changed no row. */
 const MUST_HAVE_CHANGED = 'SELECT abs(-9223372036854775807 - (changes() = 0))'
 const MUST_FAIL = 'SELECT abs(-9223372036854775807 - 1)'
-/** Another writer was in the way, and the transaction was rolled back. */
+/** Matches errors that mean another writer was in the way, and the transaction was rolled back. */
 const CONTENDED = /^(SQLITE_BUSY|TRANSACTION_TIMEOUT|TRANSACTION_BUSY)/
 const ATTEMPTS = 3
 const OTHER_RUNNER = { pollMs: 250, patienceMs: 120_000 }
@@ -24,7 +24,7 @@ export class Runner {
     this.#table = quotePath(table)
   }
 
-  /** In numeric order. It creates nothing. */
+  /** The ids of the applied migrations, in numeric order. It creates nothing. */
   async applied(): Promise<string[]> {
     try {
       const { rows } = await this.#client.execute(`SELECT id FROM ${this.#table}`)
@@ -41,7 +41,7 @@ export class Runner {
     )
   }
 
-  /** Says whether this runner did it, or found that another had. */
+  /** Runs one migration, and says whether this runner did it or found that another had. */
   run(id: string, direction: Direction, script: Script): Promise<boolean> {
     return script.inTransaction
       ? this.#atomically(id, direction, script)
@@ -56,7 +56,10 @@ export class Runner {
     )
   }
 
-  /** The record goes first, so that of two runners the second fails before it has run anything. */
+  /**
+   * The statements that record a migration. They go first, so that of two runners the second fails
+   * before it has run anything.
+   */
   #record(id: string, direction: Direction): InStatement[] {
     const sql =
       direction === 'up'
@@ -96,7 +99,10 @@ export class Runner {
     }
   }
 
-  /** sqld refuses a batch that does not parse without saying where. Behind a failure, nothing runs. */
+  /**
+   * Finds the statement that does not parse. sqld refuses such a batch without saying where, and
+   * runs nothing that stands behind a failure.
+   */
   async #findUnparsed({ statements }: Script, error: unknown): Promise<number | undefined> {
     const code = codeOf(error)
     if (!/^SQL_(PARSE_ERROR|MANY_STATEMENTS)$/.test(code)) return undefined
@@ -112,7 +118,10 @@ export class Runner {
     return low
   }
 
-  /** With no transaction to keep two runners apart, a row in the table claims the migration meanwhile. */
+  /**
+   * Runs a migration without a transaction. To keep two runners apart, a row in the table claims it
+   * meanwhile.
+   */
   async #stepwise(id: string, direction: Direction, script: Script): Promise<boolean> {
     const claim = `${id}:running`
     const unclaim = { sql: `DELETE FROM ${this.#table} WHERE id = ?`, args: [claim] }

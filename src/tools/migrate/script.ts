@@ -18,7 +18,10 @@ export class Script {
   readonly path: string
   readonly text: string
   readonly inTransaction: boolean
-  /** Dropping a table with foreign keys on deletes its children's rows, which ruins a rebuild. */
+  /**
+   * Whether it must run with foreign keys off. Dropping a table with them on deletes its children's
+   * rows, which ruins a rebuild.
+   */
   readonly needsForeignKeysOff: boolean
   readonly #pieces: ScriptStatement[] = []
 
@@ -48,7 +51,10 @@ export class Script {
     return piece ? `${this.path}:${positionIn(this.text, piece.offset).line}` : this.path
   }
 
-  /** A file may wrap itself in BEGIN and COMMIT, which then give way to the runner's own. */
+  /**
+   * Checks the file's own transaction statements. It may wrap itself in BEGIN and COMMIT, which
+   * then give way to the runner's own.
+   */
   #checkTransactions(): void {
     const pieces = this.#pieces
     const controls = pieces.filter(({ kind }) => CONTROLS.includes(kind))

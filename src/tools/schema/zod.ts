@@ -13,7 +13,7 @@ const TYPES: [RegExp, string][] = [
   [/^(ANY)?$/, `z.union([z.string(), z.number(), ${BLOB}])`],
   [/REAL|FLOA|DOUB|^NUM|^DEC/, 'z.number()'],
 ]
-/** A DATETIME, for one, may hold either. */
+/** The schema for any other declared type. A DATETIME, for one, may hold text or a number. */
 const OTHER = 'z.union([z.string(), z.number()])'
 
 const RENAME = `/** Takes a row under the database's names, or under these. */

@@ -15,10 +15,13 @@ const plainName = (faker: Faker): string =>
       ? '{{person.lastName}}{{person.firstName}}'
       : '{{person.firstName}} {{person.lastName}}',
   )
-/** For a person whose name an address can hold, whatever the language. */
+/**
+ * A name for an email address. It is of a person whose name an address can hold, whatever the
+ * language.
+ */
 const mailbox = (faker: Faker): string => faker.internet.username().toLowerCase()
 
-/** Its last digit is the Luhn check over the others, with letters as two digits each. */
+/** An ISIN. Its last digit is the Luhn check over the others, with letters as two digits each. */
 function isin(faker: Faker): string {
   const body = faker.location.countryCode() + faker.string.numeric(9)
   const digits = [
@@ -131,7 +134,7 @@ export class Fakes {
   readonly #needed = new Set<string>()
   readonly #fakers = new Map<string, Faker>()
 
-  /** Undefined for an unknown kind. */
+  /** The function that makes one kind of data, or undefined for an unknown kind. */
   maker(name: string): (() => string) | undefined {
     const suffix = LOCALE_SUFFIXES.findLast((each) => name.endsWith(each)) ?? ''
     const kind = name.slice(0, name.length - suffix.length)
@@ -148,7 +151,10 @@ export class Fakes {
     }
   }
 
-  /** The same seed and seeder give the same data, whatever other seeders run. */
+  /**
+   * Loads and seeds the generator. The same seed and seeder give the same data, whatever other
+   * seeders run.
+   */
   async load(seed: number | undefined, seeder: string): Promise<void> {
     for (const suffix of this.#needed) {
       const { faker } = await (LOCALES[suffix] as (typeof LOCALES)[string])()

@@ -17,7 +17,7 @@ const EMPTY = `{
 }
 `
 
-/** Those with a number in its order, then the others by name. */
+/** The seeders in a folder: those with a number in its order, then the others by name. */
 export function findSeeders(folder: string): SeederFile[] {
   const seeders = listFolder(folder)
     .sort()
@@ -34,7 +34,10 @@ export function findSeeders(folder: string): SeederFile[] {
   return seeders.sort((a, b) => rank(a) - rank(b))
 }
 
-/** By its whole name, with or without `.ron`, or without its number if that leaves no doubt. */
+/**
+ * Finds a seeder by its whole name, with or without `.ron`, or without its number if that is
+ * unambiguous.
+ */
 export function seederNamed(seeders: SeederFile[], given: string): SeederFile {
   const wanted = given.replace(/\.ron$/i, '')
   const loose = seeders.filter(({ name }) => name.replace(/^\d+_/, '') === wanted)

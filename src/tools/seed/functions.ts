@@ -75,7 +75,10 @@ function floats(operation: string, round: (value: number) => number): TemplateFu
   }
 }
 
-/** Arithmetic starts from the first argument, as Grow's documentation says. */
+/**
+ * Looks a template function up. Arithmetic starts from the first argument, as Grow's documentation
+ * says.
+ */
 export function functionNamed(name: string): TemplateFunction | undefined {
   const [, operation, sign, bits, floatBits] = ARITHMETIC.exec(name) ?? []
   if (!operation) return Object.hasOwn(PLAIN, name) ? PLAIN[name] : undefined

@@ -4,7 +4,10 @@ import { quoteName, quotePath } from '../../sql/quote.ts'
 import type { SeedRow } from './ron.ts'
 import { SeedError } from './scanner.ts'
 
-/** One request's share. The first is well under SQLite's limit on a statement's parameters. */
+/**
+ * The most that one request carries. The first is well under SQLite's limit on a statement's
+ * parameters.
+ */
 const BATCH = { values: 5000, chars: 1024 * 1024 }
 
 interface Insert {
@@ -31,7 +34,10 @@ export class Inserter {
     return this.#values >= BATCH.values || this.#chars >= BATCH.chars
   }
 
-  /** Copies of one row share a statement. Other rows have their own, so that an error names its line. */
+  /**
+   * Queues a row. Copies of one row share a statement, and other rows have their own, so that an
+   * error names its line.
+   */
   add(source: SeedRow, row: Map<string, InValue>): void {
     const into = `INSERT INTO ${quotePath(source.table)} ${row.size > 0 ? `(${[...row.keys()].map(quoteName)})` : 'DEFAULT VALUES'}`
     let insert = this.#inserts.at(-1)

@@ -92,7 +92,10 @@ function readName(scanner: Scanner, what: string): Text {
   return name
 }
 
-/** As in Grow, a backslash keeps a quote from ending the text, and stays in it. */
+/**
+ * Reads a quoted string. As in Grow, a backslash keeps a quote from ending the text, and stays in
+ * it.
+ */
 function readString(scanner: Scanner): Text | undefined {
   const { text: source, at } = scanner
   RAW_OPENING.lastIndex = at
@@ -107,7 +110,7 @@ function readString(scanner: Scanner): Text | undefined {
   return { text: source.slice(offset, end), offset }
 }
 
-/** Where values are ignored anyway, `anyWord` lets a bare word pass. */
+/** Reads one value. Where values are ignored anyway, `anyWord` lets a bare word pass. */
 function readValue(scanner: Scanner, anyWord: boolean): Literal {
   let depth = 0
   while (scanner.match(/Some\s*\(/y)) depth++

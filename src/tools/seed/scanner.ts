@@ -48,7 +48,7 @@ export class Scanner {
     if (!this.take(literal)) throw this.unexpected(`"${literal}"`)
   }
 
-  /** The pattern must be sticky. */
+  /** Takes what a pattern matches here. The pattern must be sticky. */
   match(pattern: RegExp): RegExpExecArray | null {
     pattern.lastIndex = this.#at
     const found = pattern.exec(this.text)
@@ -72,7 +72,7 @@ export class Scanner {
     )
   }
 
-  /** As in Rust, these nest. */
+  /** Skips a block comment. As in Rust, they nest. */
   #skipComment(): void {
     const marks = /\/\*|\*\//g
     marks.lastIndex = this.#at + 2

@@ -31,7 +31,9 @@ export interface Scope {
   queries: Query[]
 }
 
-/** Any other brace is plain text, so JSON needs no escaping. */
+/**
+ * Matches the opening of a placeholder. Any other brace is plain text, so JSON needs no escaping.
+ */
 const OPENING = /\{\s*(?=[A-Za-z_]\w*\s*[(}])/g
 const DEEPEST = 32
 
@@ -113,7 +115,7 @@ class ExpressionParser {
     return make
   }
 
-  /** A parenthesis inside an SQL string does not count. */
+  /** Parses a `query(…)`. A parenthesis inside an SQL string does not count. */
   #query(): Render {
     const start = this.#at
     const rest = this.#source.text.slice(start)

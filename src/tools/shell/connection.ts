@@ -3,7 +3,10 @@ import type { StmtResult } from '../../hrana/types.ts'
 import type { OriginResult } from '../../origin/pipeline.ts'
 import { noAnswer, type Target } from '../target.ts'
 
-/** The origin drops a stream after 10 s of silence, and people think for longer. */
+/**
+ * How often an open transaction is kept alive. The origin drops a stream after 10 s of silence, and
+ * people think for longer.
+ */
 const KEEP_ALIVE_MS = 4000
 
 export interface Ran {

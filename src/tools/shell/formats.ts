@@ -12,7 +12,10 @@ function plain(cell: Value): string {
   return cell.value
 }
 
-/** NULL is an empty field and empty text a quoted one. Text that a spreadsheet would run gets a `'`. */
+/**
+ * One CSV field. NULL is an empty field and empty text a quoted one. Text that a spreadsheet would
+ * run gets a `'`.
+ */
 function csvField(cell: Value): string {
   if (cell.type !== 'text') return cell.type === 'null' ? '' : plain(cell)
   const isFormula = /^[=+\-@\t\r]/.test(cell.value) && !/^[+-]?[\d.]+$/.test(cell.value)

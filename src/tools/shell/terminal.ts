@@ -40,7 +40,7 @@ export async function runInteractive(interpreter: Interpreter): Promise<void> {
     try {
       writeFileSync(path, JSON.stringify({ version: 1, lines }), { mode: 0o600 })
     } catch {
-      // It lasts for this run.
+      // A history that cannot be saved lasts for this run.
     }
   })
   terminal.on('SIGINT', () => {

@@ -13,15 +13,15 @@ const SAMPLE = `
   INSERT OR IGNORE INTO cities VALUES
     (1, 'Lisbon', 'Portugal'), (2, 'Nairobi', 'Kenya'), (3, 'Osaka', 'Japan'), (4, 'Quito', 'Ecuador');`
 const DEMO = join(ROOT, '.demo')
+/** With `--watch`, the node restarts whenever its source changes. */
+const watch = process.argv.filter((each) => each === '--watch')
+const args = process.argv.slice(2).filter((each) => each !== '--watch')
 
 function startNode(overrides: Record<string, string>): Bun.Subprocess {
-  const node = Bun.spawn(
-    [process.execPath, join(ROOT, 'src', 'main.ts'), ...process.argv.slice(2)],
-    {
-      env: { ...process.env, BUN_FEATURE_FLAG_NO_ORPHANS: '1', ...overrides },
-      stdio: ['inherit', 'inherit', 'inherit'],
-    },
-  )
+  const node = Bun.spawn([process.execPath, ...watch, join(ROOT, 'src', 'main.ts'), ...args], {
+    env: { ...process.env, BUN_FEATURE_FLAG_NO_ORPHANS: '1', ...overrides },
+    stdio: ['inherit', 'inherit', 'inherit'],
+  })
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'])
     process.on(signal, () => node.kill('SIGTERM'))
   return node
@@ -74,7 +74,7 @@ Ctrl-C ends both.
 
 try {
   const given = loadEnvironment()
-  const serves = process.argv.length > 2 || given.TURSO_DATABASE_URL
+  const serves = args.length > 0 || given.TURSO_DATABASE_URL
   process.exit(await (serves ? startNode({}).exited : runDemo(given)))
 } catch (error) {
   console.error(messageOf(error))

@@ -3,8 +3,9 @@ import { existsSync, readdirSync } from 'node:fs'
 import { join } from 'node:path'
 import * as hrana from '@libsql/hrana-client'
 import { Redis } from 'ioredis'
+import { at, groupOn } from './support/group.ts'
 import { cursor, execute, pipeline, post, query, rowsOf, run, series } from './support/hrana.ts'
-import { clientOf, freePort, Rig, TOKEN, tempFolder, until } from './support/rig.ts'
+import { clientOf, Rig, TOKEN, tempFolder, until } from './support/rig.ts'
 import { rustClient } from './support/rust-client.ts'
 import { openSocket } from './support/socket.ts'
 import { bearer, exchange, SECRET, signHs256 } from './support/tokens.ts'
@@ -12,7 +13,6 @@ import { bearer, exchange, SECRET, signHs256 } from './support/tokens.ts'
 const rig = new Rig('each')
 const WHOSE = 'SELECT name FROM owner'
 
-const at = (node, name) => ({ url: `${node.url}/db/${name}`, token: TOKEN })
 const onDisk = (node) =>
   existsSync(join(node.folder, 'data', 'databases'))
     ? readdirSync(join(node.folder, 'data', 'databases')).sort()
@@ -23,26 +23,7 @@ const local = (target, expected, sql = WHOSE, headers = {}) =>
     return value === expected && route === 'local'
   })
 
-/** A group of databases on the Cloud double, each with its own name in it. */
-async function group(names, env = {}) {
-  const admin = `127.0.0.1:${freePort()}`
-  const cloud = await rig.origin('cloud', {
-    args: ['--enable-namespaces', '--admin-listen-addr', admin],
-  })
-  cloud.hasNamespaces = true
-  const direct = (name) => ({ url: `${cloud.url}/d/${name}`, token: cloud.token })
-  for (const name of names) {
-    await fetch(`http://${admin}/v1/namespaces/${name}/create`, {
-      method: 'POST',
-      headers: { 'content-type': 'application/json' },
-      body: '{}',
-    })
-    await run(direct(name), `CREATE TABLE owner AS SELECT '${name}' AS name, 0 AS n`)
-  }
-  const relay = await rig.relay(cloud)
-  const start = () => rig.node({ url: `${relay.url}/d/{database}`, token: cloud.token }, env)
-  return { cloud, relay, direct, start, node: await start() }
-}
+const group = (names, env = {}) => groupOn(rig, names, env)
 
 test('two tenants run the same SQL at once, and each sees only its own', async () => {
   const { node } = await group(['ana', 'ben'])

@@ -14,7 +14,7 @@ import {
 } from './support/hrana.ts'
 import { clientOf, ORIGINS, Rig, until } from './support/rig.ts'
 import { openSocket } from './support/socket.ts'
-import { hangSyncs, syncsThrough } from './support/syncs.ts'
+import { hangSyncs, syncsThrough, UNFOLLOWED } from './support/syncs.ts'
 
 const rig = new Rig('each')
 const read = (node, headers = {}) => query(node, 'SELECT n FROM t', { headers })
@@ -30,7 +30,7 @@ async function fleet(kind, env = {}) {
   const origin = await rig.origin(kind)
   await run(origin, 'CREATE TABLE t (n); INSERT INTO t VALUES (0)')
   const links = [await rig.relay(origin), await rig.relay(origin)]
-  const [a, b] = await Promise.all(links.map((link) => rig.node(link, env)))
+  const [a, b] = await Promise.all(links.map((link) => rig.node(link, { ...UNFOLLOWED, ...env })))
   return { origin, a, b, linkA: links[0], linkB: links[1] }
 }
 

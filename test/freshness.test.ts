@@ -2,7 +2,7 @@ import { describe, expect, test } from 'bun:test'
 import { Redis } from 'ioredis'
 import { query, run } from './support/hrana.ts'
 import { clientOf, ORIGINS, Rig, until } from './support/rig.ts'
-import { isSync, startsSync } from './support/syncs.ts'
+import { isSync, startsSync, UNFOLLOWED } from './support/syncs.ts'
 
 describe.each(ORIGINS)('in front of %s', (kind) => {
   const rig = new Rig('each')
@@ -20,7 +20,7 @@ describe.each(ORIGINS)('in front of %s', (kind) => {
 
   test('a read sends nothing to the origin', async () => {
     const { relay } = await farOrigin()
-    const client = clientOf(await rig.node(relay))
+    const client = clientOf(await rig.node(relay, UNFOLLOWED))
     const sent = relay.bytes
     for (let n = 0; n < 20; n++) {
       expect((await client.execute({ sql: 'SELECT n + ? AS n FROM t', args: [n] })).rows[0].n).toBe(
@@ -61,7 +61,7 @@ describe.each(ORIGINS)('in front of %s', (kind) => {
 
   test('a second node hears of a write through Redis, with its interval at ten minutes', async () => {
     const [{ relay }, redis] = await Promise.all([farOrigin(), rig.redis()])
-    const env = { REDIS_CONNECTION_STRING: redis.url }
+    const env = { ...UNFOLLOWED, REDIS_CONNECTION_STRING: redis.url }
     const [first, second] = await Promise.all([rig.node(relay, env), rig.node(relay, env)])
     for (const n of [1, 2, 3]) {
       await run(first, `UPDATE t SET n = ${n}`)
@@ -72,6 +72,7 @@ describe.each(ORIGINS)('in front of %s', (kind) => {
   test('the plain message "sync" from any publisher is a notice, and other messages are not', async () => {
     const [{ origin, relay }, redis] = await Promise.all([farOrigin(), rig.redis()])
     const node = await rig.node(relay, {
+      ...UNFOLLOWED,
       REDIS_CONNECTION_STRING: redis.url,
       REDIS_SYNC_CHANNEL: 'edge',
     })
@@ -87,7 +88,7 @@ describe.each(ORIGINS)('in front of %s', (kind) => {
 
   test('without Redis a node syncs on its interval', async () => {
     const { origin, relay } = await farOrigin()
-    const node = await rig.node(relay, { TURSO_SYNC_INTERVAL: '0.2' })
+    const node = await rig.node(relay, { ...UNFOLLOWED, TURSO_SYNC_INTERVAL: '0.2' })
     await run(origin, 'UPDATE t SET n = 5')
     await seenOn(node, 5)
   })
@@ -121,7 +122,7 @@ describe.each(ORIGINS)('in front of %s', (kind) => {
 
   test('a write whose sync hangs is acknowledged, and reads go to the origin until it is covered', async () => {
     const { relay } = await farOrigin()
-    const node = await rig.node(relay, { NEARSIDE_SYNC_TIMEOUT: '3' })
+    const node = await rig.node(relay, { ...UNFOLLOWED, NEARSIDE_SYNC_TIMEOUT: '3' })
     relay.fate = (path) => (isSync(path) ? 'hang' : undefined)
     await run(node, 'UPDATE t SET n = 1')
     expect(await query(node, 'SELECT n FROM t')).toMatchObject({ value: 1, route: 'origin' })

@@ -168,6 +168,7 @@ describe('Turso Cloud', () => {
     for (let n = 0; n < rollOvers; n++) cloud.history().rollOver()
     await query(node, ALL, { headers: { 'x-nearside-bookmark': 'sync now' } })
     relay.cut()
+    await until('the outage', () => node.process.output.includes('A sync failed'))
     cloud.recreate(await rig.sqld())
     await insert(cloud, ...values)
     await relay.open()

@@ -11,7 +11,6 @@ const HRANA = /^\/v[23]\/pipeline$|^\/v3\/cursor$/
 const PULL = /^\/sync\/(\d+)\/(\d+)\/(\d+)$/
 const EXPORT = /^\/export\/(\d+)$/
 const JWT = /^Bearer [\w-]+\.[\w-]+\.[\w-]+$/
-const MOST_FRAMES = 128
 
 /** A sqld to stand behind the double, with Turso Cloud's functions. It has not been started. */
 export function cloudSqld({ args, ...options }: SqldOptions = {}): Sqld {
@@ -33,6 +32,8 @@ export class Cloud {
     undefined
   /** Replaces the answer to a Hrana request that has run. */
   faultAfterRunning: (body: string) => Response | undefined = () => undefined
+  /** Sync requests wait for this before they are answered. */
+  delaySync: () => Promise<unknown> | undefined = () => undefined
   /** How long Hrana requests wait before they run. */
   lagMs = 0
   /** Without them, every name leads to sqld's one database. */
@@ -42,7 +43,11 @@ export class Cloud {
   /** Every request must then carry it in `x-turso-encryption-key`. */
   customerKey: string | undefined
   /** The status for a generation that has been dropped. 400 is the ordinary end-of-log reply. */
-  droppedStatus: 400 | 404 = 404
+  droppedStatus: 400 | 404 = 400
+  /** The most frames in one answer. */
+  mostFrames = 128
+  /** What an end-of-log answer says of the last frame: the truth, nothing, or the request's number. */
+  position: 'true' | 'absent' | 'echoed' = 'true'
   /** The status for a database that does not exist. */
   missingStatus: 404 | 502 = 404
   /** Sync traffic, as Turso Cloud would bill it. */
@@ -133,6 +138,7 @@ export class Cloud {
 
   async #sync(path: string, database: string): Promise<Response> {
     this.meter.requests++
+    await this.delaySync()
     if (this.isOverQuota) return refusal(403, 'the sync quota is used up')
     const missing = await this.#catchUp(database)
     if (missing) return missing
@@ -148,12 +154,17 @@ export class Cloud {
     if (!generation && Number(number) < history.current && this.droppedStatus === 404)
       return refusal(404, 'no such generation')
     const first = Number(from) - 1
-    const frames = generation?.frames.slice(first, Math.min(Number(to) - 1, first + MOST_FRAMES))
+    const frames = generation?.frames.slice(
+      first,
+      Math.min(Number(to) - 1, first + this.mostFrames),
+    )
     if (frames?.length) return metered(Buffer.concat(frames))
     const end = {
       status: 'checkpoint_needed',
       generation: history.current,
-      max_frame_no: history.frames.length,
+      max_frame_no: { true: history.frames.length, absent: undefined, echoed: first }[
+        this.position
+      ],
     }
     return metered(JSON.stringify(end), 400)
   }

@@ -9,6 +9,8 @@ export type Fate =
   | 'hang'
   /** It arrives, and the connection is cut when the answer begins. */
   | 'drop-reply'
+  /** It arrives, and of the answer only the headers come back, as from a proxy that buffers. */
+  | 'hold-body'
 
 /** A TCP relay on loopback that can delay, cut and drop. */
 export class Relay {
@@ -23,6 +25,7 @@ export class Relay {
   fate: (path: string) => Fate | undefined = () => undefined
   readonly #target: number
   readonly #sockets = new Set<Socket>()
+  readonly #paths = new WeakMap<Socket, string>()
   #server: Server | undefined
   #silent = false
   #era = 0
@@ -61,6 +64,12 @@ export class Relay {
     this.#era++
   }
 
+  /** Ends the connections whose last request was for such a path. */
+  dropRequests(pattern: RegExp): void {
+    for (const socket of this.#sockets)
+      if (pattern.test(this.#paths.get(socket) ?? '')) socket.destroy()
+  }
+
   dropConnections(): void {
     for (const socket of this.#sockets) socket.destroy()
   }
@@ -75,6 +84,7 @@ export class Relay {
       this.bytes += chunk.length
       const path = REQUEST_LINE.exec(chunk.toString('latin1', 0, 512))?.[2]
       if (path) this.requests.push(path)
+      if (path) this.#paths.set(client, path)
       if (this.#silent || era !== this.#era) fate = 'hang'
       if (path) fate ??= this.fate(path)
       if (fate !== 'hang') up(chunk)
@@ -82,7 +92,10 @@ export class Relay {
     server.on('data', (chunk: Buffer) => {
       if (this.#silent || era !== this.#era) fate = 'hang'
       if (fate === 'drop-reply') client.destroy()
-      else if (fate !== 'hang') down(chunk)
+      else if (fate === 'hold-body') {
+        down(chunk.subarray(0, chunk.indexOf('\r\n\r\n') + 4))
+        fate = 'hang'
+      } else if (fate !== 'hang') down(chunk)
     })
     for (const [socket, onward] of [
       [client, up],

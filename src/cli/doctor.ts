@@ -8,10 +8,13 @@ import { codeOf, messageOf } from '../errors.ts'
 import { spawnChild } from '../ipc/child.ts'
 import { connectRedis } from '../notices/redis-link.ts'
 import { Origin } from '../origin/origin.ts'
-import { ownStatement, sendPipeline } from '../origin/pipeline.ts'
+import { OWN_READ, ownStatement, sendPipeline } from '../origin/pipeline.ts'
 import { ReplicaFiles } from '../replica/store/files.ts'
-import { probeProtocol } from '../replica/sync/probe.ts'
-import { CANNOT_ENCRYPT } from '../replica/sync/synchronizer.ts'
+import { exportOf } from '../replica/sync/cloud/export.ts'
+import { currentGeneration } from '../replica/sync/cloud/requests.ts'
+import { Download } from '../replica/sync/download.ts'
+import { requireSupported } from '../replica/sync/frames.ts'
+import { CANNOT_ENCRYPT, probeProtocol } from '../replica/sync/probe.ts'
 import { noAnswer } from '../tools/target.ts'
 
 const PATIENCE_MS = 5000
@@ -65,7 +68,9 @@ async function checkOrigin(
             writes: false,
             abandoned: () => false,
           })
-        await run(1)
+        const [first] = (await run(1)).results
+        if (first?.type === 'error')
+          throw new Error(`the origin runs no query: ${first.error.message}`)
         // sqld takes that PRAGMA for a write.
         const sized = await run(2).catch(() => undefined)
         const result = sized?.results[1]
@@ -77,20 +82,44 @@ async function checkOrigin(
       },
     ))
   if (!admitted) return 0
+  using download = new Download(origin, { silenceMs: PATIENCE_MS })
+  let protocol: 1 | 2 | undefined
   await check(
     'sync protocol',
     'The origin must be sqld or a libSQL database on Turso Cloud, and a proxy before it must pass all paths.',
     async () => {
-      const protocol = await probeProtocol(origin, AbortSignal.timeout(PATIENCE_MS))
+      protocol = await probeProtocol(download)
       if (protocol === 2 && encryptionKey) throw new Error(CANNOT_ENCRYPT)
       return protocol === 1 ? 'v1, as sqld speaks it' : 'v2, as Turso Cloud speaks it'
     },
   )
+  if (protocol)
+    await check(
+      'database format',
+      'A node forwards every request for it. For local reads, load a dump into a new libSQL database.',
+      () => checkFormat(origin, protocol === 2 ? download : undefined),
+    )
   return bytes
 }
 
+/** Looks at the start of Turso Cloud's export, if there is a download for it, and asks by SQL. */
+async function checkFormat(origin: Origin, download: Download | undefined): Promise<string> {
+  if (download) {
+    const chunks = exportOf(download, await currentGeneration(download))
+    await chunks.next()
+    await chunks.return(undefined)
+  }
+  const stmt = ownStatement('SELECT page_size, encoding FROM pragma_page_size, pragma_encoding')
+  const requests = [{ type: 'execute', stmt }, { type: 'close' }] as const
+  const [result] = (await sendPipeline(origin, undefined, [...requests], OWN_READ)).results
+  const [size, encoding] = (result?.type === 'ok' && result.response.result?.rows?.[0]) || []
+  if (size?.type !== 'integer' || encoding?.type !== 'text') return 'nothing speaks against it'
+  requireSupported({ pageSize: Number(size.value), isUtf8: encoding.value === 'UTF-8' })
+  return `pages of ${size.value} bytes, in ${encoding.value}`
+}
+
 async function checkRedis({ redis }: Settings): Promise<string> {
-  if (!redis) return "not set, so other nodes' writes show only on the interval"
+  if (!redis) return "not set, so this node hears of other nodes' writes only from the origin"
   const connection = connectRedis(redis.url)
   try {
     await new Promise((resolve, reject) => connection.once('ready', resolve).on('error', reject))

@@ -5,8 +5,8 @@ import { UsageError } from '../errors.ts'
 import { buildNode, routesOf } from '../front.ts'
 import { createLog } from '../observe/log.ts'
 import { Origin } from '../origin/origin.ts'
-import { probeProtocol } from '../replica/sync/probe.ts'
-import { CANNOT_ENCRYPT } from '../replica/sync/synchronizer.ts'
+import { Download } from '../replica/sync/download.ts'
+import { CANNOT_ENCRYPT, probeProtocol } from '../replica/sync/probe.ts'
 import { listen } from '../server/listen.ts'
 import { VERSION } from '../version.ts'
 
@@ -56,9 +56,11 @@ function nextStopSignal(): Promise<string> {
  */
 async function checkEncryption({ encryptionKey, databases, limits }: Settings): Promise<void> {
   if (!encryptionKey) return
-  const signal = AbortSignal.timeout(ENCRYPTION_PROBE_MS)
   const probes = originsOf(databases)
     .filter(({ url }) => !url.includes(PLACEHOLDER))
-    .map((origin) => probeProtocol(new Origin(origin, limits), signal).catch(() => undefined))
+    .map(async (address) => {
+      using download = new Download(new Origin(address, limits), { silenceMs: ENCRYPTION_PROBE_MS })
+      return await probeProtocol(download).catch(() => undefined)
+    })
   if ((await Promise.all(probes)).includes(2)) throw new UsageError(CANNOT_ENCRYPT)
 }

@@ -59,6 +59,8 @@ export async function status(options: TargetOptions & { json?: boolean }): Promi
     seconds(each.age),
     each.position ?? '-',
     megabytes(each.bytes + each.walBytes),
+    // A node of an earlier release does not report it.
+    each.syncTraffic ? `${megabytes(each.syncTraffic.bytes)} (${each.syncTraffic.requests})` : '-',
     each.lastError ?? '',
   ])
   const nodes = details.fleet.map((each) => [
@@ -70,7 +72,7 @@ export async function status(options: TargetOptions & { json?: boolean }): Promi
     each.lastError ?? '',
   ])
   console.log(
-    `\n${textTable(['database', 'reads', 'age', 'position', 'size', 'last error'], databases)}`,
+    `\n${textTable(['database', 'reads', 'age', 'position', 'size', 'synced (requests)', 'last error'], databases)}`,
   )
   process.stdout.write(
     textTable(['node', 'reads', 'age', 'position', 'version', 'last error'], nodes),

@@ -34,6 +34,13 @@ export function duration(allowed: 'zero' | 'positive'): Field<number> {
   })
 }
 
+/** As `duration`, from zero, or the word `off`. */
+export const durationOrOff: Field<number | 'off'> = field((text) => {
+  const parsed = text.toLowerCase() === 'off' ? 'off' : duration('zero').safeParse(text).data
+  if (parsed === undefined) throw new Error('must be a number of seconds, such as 0.5, or off')
+  return parsed
+})
+
 export function wholeNumber(least: number, most: number): Field<number> {
   return field((text) => {
     if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text)

@@ -16,7 +16,16 @@ import {
   originsOf,
 } from './databases.ts'
 import type { Environment } from './environment.ts'
-import { choice, duration, flag, isLoopback, label, redisUrl, wholeNumber } from './fields.ts'
+import {
+  choice,
+  duration,
+  durationOrOff,
+  flag,
+  isLoopback,
+  label,
+  redisUrl,
+  wholeNumber,
+} from './fields.ts'
 import { arrangeOperators, type OperatorSettings, operatorVariables } from './operators.ts'
 
 const MIB = 1024 * 1024
@@ -46,6 +55,7 @@ const variables = z.object({
     .min(SHORTEST_SECRET, `must be at least ${SHORTEST_SECRET} characters`)
     .optional(),
   NEARSIDE_WRITE_ACK: choice(['replica', 'origin']).default('replica'),
+  NEARSIDE_FRESH_WITHIN: durationOrOff.default(1000),
   NEARSIDE_MAX_STALENESS: duration('positive').optional(),
   NEARSIDE_READERS: wholeNumber(1, 64).optional(),
   NEARSIDE_CACHE_BYTES: wholeNumber(0, 4096 * MIB).default(8 * MIB),
@@ -87,6 +97,7 @@ export interface Settings {
   replicaPath: string
   encryptionKey: string | undefined
   syncIntervalMs: number
+  freshWithinMs: number | undefined
   writeAck: 'replica' | 'origin'
   maxStalenessMs: number | undefined
   readers: number
@@ -158,6 +169,7 @@ function arrange(given: z.output<typeof variables>): Settings {
     replicaPath,
     encryptionKey: given.DB_ENCRYPTION_KEY,
     syncIntervalMs: given.TURSO_SYNC_INTERVAL,
+    freshWithinMs: given.NEARSIDE_FRESH_WITHIN === 'off' ? undefined : given.NEARSIDE_FRESH_WITHIN,
     writeAck: given.NEARSIDE_WRITE_ACK,
     maxStalenessMs: given.NEARSIDE_MAX_STALENESS,
     // The front needs a core, and a second reader keeps one slow query from holding up the rest.

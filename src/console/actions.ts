@@ -65,10 +65,9 @@ export async function status({ services, operator }: Command): Promise<object> {
 /** Syncs here and waits for it, and tells the other nodes to. With no database named, every open one. */
 export async function sync(command: Command): Promise<object> {
   const syncOne = async (database: Database): Promise<object> => {
-    const { schedule } = database.replica
+    const { replica } = database
     database.announce()
-    schedule.wake()
-    const synced = await schedule.wait(schedule.request(), SYNC_WAIT_MS)
+    const synced = await replica.schedule.wait(replica.syncNow(), SYNC_WAIT_MS)
     return { ...reportOn(database), synced }
   }
   const named = command.input.database !== undefined

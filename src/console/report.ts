@@ -14,6 +14,7 @@ export interface DatabaseReport extends ReplicaReading {
   position: string | null
   /** Bytes received by the sync that is running. */
   syncing: number | null
+  pushed: boolean
   lastError: string | null
   originUp: boolean
 }

@@ -4,7 +4,9 @@ import type { Log } from '../observe/log.ts'
 import type { Metrics } from '../observe/metrics.ts'
 import type { EngineProfiles } from '../origin/engine-profiles.ts'
 import { Origin } from '../origin/origin.ts'
+import { QueryCheck } from '../origin/query-check.ts'
 import { type OriginEngine, Replica } from '../replica/replica.ts'
+import { Refused } from '../replica/sync/failures.ts'
 import type { Workers } from '../replica/workers.ts'
 import type { Backend } from '../stream/context.ts'
 import { ReachGuard } from './reach-guard.ts'
@@ -24,14 +26,15 @@ export class Database implements Backend {
   readonly name: string
   readonly origin: Origin
   readonly replica: Replica
+  readonly queryCheck: QueryCheck
   usedAt = performance.now()
   readonly #shared: SharedServices
   readonly #guard: ReachGuard
   #users = 0
 
   constructor(name: string, address: OriginAddress, path: string, shared: SharedServices) {
-    const { settings, workers, log } = shared
-    const { encryptionKey, syncIntervalMs, writeAck, maxStalenessMs } = settings
+    const { settings, workers } = shared
+    const log = shared.log.child({ database: name })
     this.name = name
     this.#shared = shared
     this.origin = new Origin(address, settings.limits)
@@ -45,9 +48,15 @@ export class Database implements Backend {
         return profile.refresh(this.origin)
       },
     }
-    const options = { name, path, encryptionKey, syncIntervalMs, writeAck, maxStalenessMs, engine }
-    this.replica = new Replica(options, this.origin, workers, log.child({ database: name }))
-    this.replica.onSynced = (succeeded, ms) => shared.metrics.noteSync(name, succeeded, ms)
+    const options = { ...settings, name, path, engine, isAlwaysFollowed: name === main?.name }
+    this.replica = new Replica(options, this.origin, workers, log)
+    this.queryCheck = new QueryCheck(this.origin, log)
+    this.replica.onSynced = (ms, error) => {
+      shared.metrics.noteSync(name, error === undefined, ms, this.replica.syncTraffic)
+      // Reads go to the origin when syncs keep failing, which is no use if it refuses those too.
+      if (this.origin.isDeclining || (error instanceof Refused && this.origin.isUp))
+        this.queryCheck.passes()
+    }
     this.origin.onReturn = () => {
       if (this.replica.protocol === 2) profile.suspectRestart()
       this.replica.schedule.wake()

@@ -29,7 +29,7 @@ export type Task =
   | { kind: 'requests'; requests: SqlRequest[] }
   | { kind: 'cursor'; steps: InlineStep[] }
   | { kind: 'check' }
-  | { kind: 'checkpoint' }
+  | { kind: 'checkpoint'; mode: 'PASSIVE' | 'TRUNCATE' }
   /** Gives the schema's version, and then its objects unless that version is the `known` one. */
   | { kind: 'schema'; known: string | undefined }
   /** The node's own statements, on an empty database. */
@@ -105,4 +105,4 @@ export interface SyncRequest {
   token: string
 }
 
-export type FromSyncer = 'ready' | { frame: number | undefined } | { error: string }
+export type FromSyncer = 'ready' | 'done' | { error: string }

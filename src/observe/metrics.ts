@@ -9,12 +9,19 @@ const OTHERS = '_other'
 const SECONDS = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10]
 const SYNC_SECONDS = [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600]
 
+/** What syncing one replica has cost at the origin since it was opened. Bytes are of bodies. */
+export interface SyncTraffic {
+  requests: number
+  bytes: number
+}
+
 export interface ReplicaReading {
   name: string
   age: number | null
   local: boolean
   bytes: number
   walBytes: number
+  syncTraffic: SyncTraffic
 }
 
 /** What is counted elsewhere, and only read when the metrics are. */
@@ -50,6 +57,16 @@ export class Metrics {
   readonly #syncFailures = this.#counter('sync_failures_total', 'Syncs that have failed', [
     'database',
   ])
+  readonly #syncRequests = this.#counter(
+    'sync_requests_total',
+    'Requests to the origin for syncs',
+    ['database'],
+  )
+  readonly #syncBytes = this.#counter('sync_bytes_total', 'Bytes that syncs have received', [
+    'database',
+  ])
+  /** How much of each replica's traffic those two have been given. */
+  readonly #counted = new WeakMap<SyncTraffic, SyncTraffic>()
   readonly #syncDurations = this.#histogram(
     'sync_duration_seconds',
     'Time that a good sync took',
@@ -92,9 +109,10 @@ export class Metrics {
     series.duration.observe(ms / 1000)
   }
 
-  noteSync(name: string, succeeded: boolean, ms: number): void {
+  noteSync(name: string, succeeded: boolean, ms: number, traffic: SyncTraffic): void {
     // A name that the origin lacks never syncs, and must not use up a label.
     const database = succeeded || this.#labelled.has(name) ? this.labelFor(name) : OTHERS
+    this.#countTraffic(database, traffic)
     this.#syncs.inc({ database })
     this.#syncFailures.inc({ database }, Number(!succeeded))
     if (succeeded) this.#syncDurations.observe(ms / 1000)
@@ -128,12 +146,21 @@ export class Metrics {
       const ages = group.flatMap(({ age }) => age ?? [])
       if (ages.length > 0) this.#age.set({ database }, Math.max(...ages))
       this.#local.set({ database }, Number(group.every(({ local }) => local)))
-      for (const { bytes, walBytes } of group) {
+      for (const { age, bytes, walBytes, syncTraffic } of group) {
+        // A first sync's traffic waits for its label.
+        if (age !== null || database !== OTHERS) this.#countTraffic(database, syncTraffic)
         this.#bytes.inc({ database }, bytes)
         this.#walBytes.inc({ database }, walBytes)
       }
     }
     return this.#registry.metrics()
+  }
+
+  #countTraffic(database: string, traffic: SyncTraffic): void {
+    const counted = this.#counted.get(traffic)
+    this.#syncRequests.inc({ database }, traffic.requests - (counted?.requests ?? 0))
+    this.#syncBytes.inc({ database }, traffic.bytes - (counted?.bytes ?? 0))
+    this.#counted.set(traffic, { ...traffic })
   }
 
   #counter(name: string, help: string, labelNames: string[]): Counter {

@@ -43,6 +43,9 @@ export class StreamExpired extends NearsideError {
   }
 }
 
+/** The code of a statement that the origin would not run, as when it is over its quota. */
+export const BLOCKED = 'BLOCKED'
+
 const NEVER_SENT = /^(ECONNREFUSED|ConnectionRefused|FailedToOpenSocket|ENOTFOUND|EAI_AGAIN)$|CERT/
 /** sqld's whole answers to a baton that it will not take. They are plain text, and quote nothing. */
 const UNKNOWN_BATON = 'Received an invalid baton'

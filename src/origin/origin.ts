@@ -2,10 +2,15 @@ import type { OriginAddress } from '../config/fields.ts'
 import type { Limits } from '../config/settings.ts'
 
 /**
- * The time limit of a probe. With the wait before one, it keeps a request to a silent origin under
- * three seconds.
+ * How long a probe is waited for. With the wait before one, it keeps a request to a silent origin
+ * nearby under three seconds.
  */
-const PROBE_MS = 1750
+const PROBE = { leastMs: 2000, roundTrips: 4 }
+/** A probe goes on for this long, so that a late answer still tells how far away the origin is. */
+const LONGEST_ROUND_TRIP_MS = 10_000
+/** Requests that the origin answers without work, so that their time is the round trip. */
+const IS_PROMPT = /^\/(health|info|sync\/.*|.*\/Hello)$/
+const LONGEST_RETRY_AFTER_MS = 3_600_000
 const GRPC_UNAUTHENTICATED = '16'
 
 export function isGatewayFailure(status: number): boolean {
@@ -23,6 +28,12 @@ async function withTokenRefusalAs401(response: Response): Promise<Response> {
   return new Response(body, { status: UNPARSED_TOKEN.test(body) ? 401 : status, headers })
 }
 
+/** A `Retry-After` is seconds or a date. NaN if there is none. */
+function retryAfterMs(headers: Headers): number {
+  const text = headers.get('retry-after') ?? ''
+  return /^\d+$/.test(text) ? Number(text) * 1000 : Date.parse(text) - Date.now()
+}
+
 /** The origin's address and token, and whether it has been answering. */
 export class Origin {
   readonly url: string
@@ -31,6 +42,12 @@ export class Origin {
   onReturn: () => void = () => {}
   /** When it last answered anything. */
   heardAt = 0
+  /** The time that a request takes if the origin has nothing to do, smoothed. */
+  roundTripMs = 0
+  /** Its last `Retry-After`, as a moment. Nothing is sent before then but what a caller needs. */
+  retryAt = 0
+  /** Whether it has refused the node's own query, as it does over its quota. */
+  isDeclining = false
   readonly #authorization: string | undefined
   #state: 'up' | 'down' | 'refusing' = 'up'
   #probe: Promise<boolean> | undefined
@@ -41,9 +58,9 @@ export class Origin {
     this.#authorization = token && `Bearer ${token}`
   }
 
-  /** Whether it answered, and took the token, when it was last asked. */
+  /** Whether it can be expected to answer a query. */
   get isUp(): boolean {
-    return this.#state === 'up'
+    return this.#state === 'up' && !this.isDeclining && performance.now() >= this.retryAt
   }
 
   get isDown(): boolean {
@@ -54,12 +71,13 @@ export class Origin {
    * Sends a request with the node's token. `base` is where an open stream lives, if the origin
    * named another place for it.
    */
-  async fetch(path: string, init: RequestInit, base: string = this.url): Promise<Response> {
+  async fetch(path: string, init: BunFetchRequestInit, base: string = this.url): Promise<Response> {
     const headers = new Headers(init.headers)
     if (this.#authorization) {
       headers.set('authorization', this.#authorization)
       if (headers.has('x-namespace-bin')) headers.set('x-authorization', this.#authorization)
     }
+    const began = performance.now()
     let response: Response
     try {
       response = await fetch(base + path, { ...init, headers, redirect: 'manual' })
@@ -70,6 +88,7 @@ export class Origin {
       if (init.signal?.reason?.name !== 'AbortError') this.#state = 'down'
       throw error
     }
+    if (IS_PROMPT.test(path)) this.#noteRoundTrip(performance.now() - began)
     this.#note(response, path)
     return response
   }
@@ -77,14 +96,27 @@ export class Origin {
   /** Whether anything answers now. Concurrent callers share one probe. */
   probe(): Promise<boolean> {
     const began = performance.now()
-    this.#probe ??= this.fetch('/health', { signal: AbortSignal.timeout(PROBE_MS) })
-      .then((response) => response.arrayBuffer())
-      .catch(() => {})
-      .then(() => {
-        this.#probe = undefined
-        if (this.heardAt >= began && this.isDown) this.#state = 'up'
-        return !this.isDown
-      })
+    const hasAnswered = (): boolean => this.heardAt >= began
+    this.#probe ??= new Promise<void>((resolve) => {
+      const waitMs = PROBE.leastMs + PROBE.roundTrips * this.roundTripMs
+      const limit = new AbortController()
+      const timer = setTimeout(() => {
+        if (!hasAnswered()) this.#state = 'down'
+        setTimeout(() => limit.abort(), LONGEST_ROUND_TRIP_MS).unref()
+        resolve()
+      }, waitMs)
+      this.fetch('/health', { signal: limit.signal })
+        .then((response) => response.arrayBuffer())
+        .catch(() => {})
+        .then(() => {
+          clearTimeout(timer)
+          resolve()
+        })
+    }).then(() => {
+      this.#probe = undefined
+      if (hasAnswered() && this.isDown) this.#state = 'up'
+      return !this.isDown
+    })
     return this.#probe
   }
 
@@ -101,7 +133,16 @@ export class Origin {
     return sibling || target.origin === own.origin ? target.href.replace(/\/+$/, '') : undefined
   }
 
+  #noteRoundTrip(ms: number): void {
+    const sample = Math.min(ms, LONGEST_ROUND_TRIP_MS / 2)
+    this.roundTripMs += (sample - this.roundTripMs) / (this.roundTripMs === 0 ? 1 : 4)
+  }
+
   #note({ status, ok, headers }: Response, path: string): void {
+    if (status === 429 || status === 503) {
+      const waitMs = Math.min(retryAfterMs(headers), LONGEST_RETRY_AFTER_MS)
+      if (waitMs > 0) this.retryAt = Math.max(this.retryAt, performance.now() + waitMs)
+    }
     if (isGatewayFailure(status)) {
       // Turso Cloud's sync service can fail while its queries work.
       if (path === '/health' || path.startsWith('/v3/')) this.#state = 'down'
@@ -115,6 +156,6 @@ export class Origin {
     } else if (was === 'down' || (ok && path !== '/health')) {
       this.#state = 'up'
     }
-    if (was !== 'up' && this.isUp) this.onReturn()
+    if (was !== 'up' && this.#state === 'up') this.onReturn()
   }
 }

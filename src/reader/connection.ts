@@ -9,7 +9,7 @@ import { SCHEMA_QUERY } from '../sql/schema-reach.ts'
 import { splitStatements } from '../sql/split.ts'
 import { sizeOfArguments } from './bind.ts'
 import { type Cell, Engine, type EngineStatement } from './engine.ts'
-import { NotLocal } from './failure.ts'
+import { isDamage, NotLocal } from './failure.ts'
 import { colsJson, Query } from './query.ts'
 import { Schema } from './schema.ts'
 
@@ -140,17 +140,36 @@ export class Connection {
     return [version, JSON.stringify(objects.map((row) => row.map(String)))]
   }
 
-  /** Whether every page is where it should be. Rows that break a constraint are the origin's too. */
+  /**
+   * Whether every page is where it should be. SQLite goes on to check rows, which fails on a generated
+   * column that cannot be computed, or on a function, collation or tokenizer that only the origin has.
+   * None of that is damage, and the tables are then checked one by one.
+   */
   isSound(): boolean {
-    const problems = this.#engine.prepare(
-      'SELECT CAST(quick_check AS BLOB) FROM pragma_quick_check',
-    )
-    return problems.all().every(([problem]) => !/^\*\*\* in database/.test(String(problem)))
+    const whole = this.#checkPages(null)
+    if (whole !== undefined) return whole
+    const tables = this.#engine
+      .prepare("SELECT CAST(name AS BLOB) FROM sqlite_schema WHERE type = 'table' AND rootpage > 0")
+      .all()
+    return tables.every(([name]) => this.#checkPages(String(name)) !== false)
   }
 
-  /** Empties the WAL, if no connection is using it. */
-  checkpoint(): void {
-    this.#engine.prepare('PRAGMA wal_checkpoint(TRUNCATE)').all()
+  /** Copies the WAL's pages to the main file. `TRUNCATE` also empties it, if nobody is using it. */
+  checkpoint(mode: 'PASSIVE' | 'TRUNCATE'): void {
+    this.#engine.prepare(`PRAGMA wal_checkpoint(${mode})`).all()
+  }
+
+  /** Whether one table's pages are sound, or all. Undefined if the check could not be finished. */
+  #checkPages(table: string | null): boolean | undefined {
+    try {
+      // Faults in pages come first, in one row.
+      const [first] = this.#engine
+        .prepare('SELECT CAST(quick_check AS BLOB) FROM pragma_quick_check(?) LIMIT 1')
+        .all([table ?? '100'])
+      return !/^\*\*\* in database/.test(String(first?.[0]))
+    } catch (error) {
+      return isDamage(error) ? false : undefined
+    }
   }
 
   #requireSameAtOrigin(features: string[]): void {

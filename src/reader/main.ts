@@ -97,7 +97,7 @@ class Reader {
     if (connection !== this.#inSnapshot) this.#release()
     if (task.kind === 'check') return connection.isSound() ? {} : { fallback: 'damaged' }
     if (task.kind === 'checkpoint') {
-      connection.checkpoint()
+      connection.checkpoint(task.mode)
       return {}
     }
     // A snapshot pays for itself over a batch on one replica, and not when each job has another.

@@ -9,21 +9,22 @@ function replica() {
   let started = Promise.withResolvers()
   const initial = { complete: true, syncedAt: 0, hasUncoveredWrite: false }
   const state = new ReplicaState({ initial, saveUncovered: () => {} })
-  const schedule = new Schedule(
-    state,
-    (serial) =>
+  const schedule = new Schedule(state, {
+    intervalMs: 600_000,
+    notBefore: () => 0,
+    sync: (serial) =>
       new Promise((resolve) => {
         finish = (frame) => {
           started = Promise.withResolvers()
-          state.syncSucceeded(serial, 0, frame)
+          state.frameApplied(frame)
+          state.syncSucceeded(serial, 0)
           coverage.synced(60)
           resolve()
         }
         started.resolve()
       }),
-    600_000,
-  )
-  const coverage = new Coverage(state, schedule, 'replica')
+  })
+  const coverage = new Coverage(state, schedule, { isOpen: false }, 'replica')
   const write = (index) => coverage.cover(coverage.begin(false), index)
   return {
     state,

@@ -10,6 +10,15 @@ const MOST_PAUSE = 0.25
 /** A write that may still be on its way is looked for again after this long. */
 const SECOND_LOOK_MS = 2000
 
+/** How long a write waits for pushed frames before it asks for a sync as well. */
+const PUSH_WAIT_MS = 50
+
+/** The push stream, as far as a write needs it. */
+export interface Pushed {
+  readonly isOpen: boolean
+  hurry(): void
+}
+
 /** A write that has been sent, and how the replica stood at that moment. */
 export interface PendingWrite {
   /** The first sync to start after it was sent. */
@@ -23,11 +32,13 @@ export interface PendingWrite {
 export class Coverage {
   readonly #state: ReplicaState
   readonly #schedule: Schedule
+  readonly #push: Pushed
   readonly #writerWaits: boolean
   /** How many acknowledged writes are waiting for a sync. */
   #waiting = 0
 
-  constructor(state: ReplicaState, schedule: Schedule, ack: 'replica' | 'origin') {
+  constructor(state: ReplicaState, schedule: Schedule, push: Pushed, ack: 'replica' | 'origin') {
+    this.#push = push
     this.#state = state
     this.#schedule = schedule
     this.#writerWaits = ack === 'replica'
@@ -45,7 +56,8 @@ export class Coverage {
   /** Call as a write is sent, saying whether it looks like one that commits. */
   begin(commits: boolean): PendingWrite {
     const { hasFiles, frame, nextSync } = this.#state
-    const early = commits && this.#writerWaits && hasFiles && frame !== undefined
+    const early =
+      commits && this.#writerWaits && hasFiles && frame !== undefined && !this.#push.isOpen
     const timer = early ? setTimeout(() => this.#schedule.request(), BEHIND_MS) : undefined
     return { nextSync, frame, timer }
   }
@@ -79,6 +91,11 @@ export class Coverage {
     const deadline = performance.now() + SYNC_WAIT_MS
     const waits = this.#writerWaits && state.hasFiles
     const covering = state.nextSync
+    // A frame that was pushed after the write was sent is of the log that took the write.
+    if (this.#push.isOpen && index !== undefined && index > (write.frame ?? index)) {
+      this.#push.hurry()
+      if (await state.reaches(index, waits ? PUSH_WAIT_MS : 0)) return true
+    }
     // An index below where the replica stood is from another log.
     if (waits && index !== undefined && index >= (write.frame ?? 0)) {
       const holdsIndex = (): boolean =>

@@ -1,17 +1,18 @@
 import { messageOf } from '../errors.ts'
-import { NO_INDEX, type Task } from '../ipc/messages.ts'
+import { NO_INDEX, type ReplicaFile, type Task } from '../ipc/messages.ts'
 import { taskText } from '../ipc/wire.ts'
 import type { Log } from '../observe/log.ts'
+import type { SyncTraffic } from '../observe/metrics.ts'
 import type { Answer } from '../pool/read.ts'
 import type { SchemaObject } from '../sql/schema-reach.ts'
 import { Bookmarks } from './bookmarks.ts'
 import { Coverage, SYNC_WAIT_MS } from './coverage.ts'
 import { Schedule } from './schedule.ts'
 import { ReplicaState } from './state.ts'
+import { readLogPosition } from './store/position.ts'
 import { Store } from './store/store.ts'
-import { DatabaseMissing, type Upstream } from './sync/follower.ts'
-import { SyncerError } from './sync/syncers.ts'
-import { Synchronizer } from './sync/synchronizer.ts'
+import type { Upstream } from './sync/download.ts'
+import { type SyncHost, Synchronizer } from './sync/synchronizer.ts'
 import type { Workers } from './workers.ts'
 
 export interface ReplicaOptions {
@@ -19,6 +20,10 @@ export interface ReplicaOptions {
   path: string
   encryptionKey: string | undefined
   syncIntervalMs: number
+  /** A read that finds the replica older than this starts a sync. Unset, nothing is pushed either. */
+  freshWithinMs: number | undefined
+  /** Whether it keeps its push stream while nobody reads it. */
+  isAlwaysFollowed: boolean
   writeAck: 'replica' | 'origin'
   maxStalenessMs: number | undefined
   engine: OriginEngine
@@ -41,9 +46,16 @@ export interface Facts {
   syncing: number | null
   bytes: number
   walBytes: number
+  /** Whether sqld is sending frames as they are committed. */
+  pushed: boolean
+  syncTraffic: SyncTraffic
 }
 
 const PROGRESS_EVERY_MS = 2000
+/** How long after its last read a database keeps its push stream. */
+const FOLLOWED_MS = 60_000
+const CHECK_ATTEMPTS = 5
+const RECHECK_MS = 1000
 /**
  * The least time between integrity checks. A query can report damage that is not there, as a
  * full-text index out of step with its table does.
@@ -56,20 +68,26 @@ export class Replica {
   readonly schedule: Schedule
   readonly coverage: Coverage
   readonly bookmarks: Bookmarks
-  onSynced: (succeeded: boolean, ms: number) => void = () => {}
+  /** Called when a sync has ended, with its error if it failed. */
+  onSynced: (ms: number, error: unknown) => void = () => {}
   readonly #options: ReplicaOptions
+  readonly #origin: Upstream
   readonly #workers: Workers
   readonly #log: Log
   readonly #store: Store
   readonly #synchronizer: Synchronizer
   /** sqld's name for its run, as of the last good sync. */
   #runId: string | null
+  #readAt = Date.now()
+  /** Whether the last sync brought anything. */
+  #wasBehind = false
   #checking: Promise<void> | undefined
   #checkedAt = Number.NEGATIVE_INFINITY
 
   /** Throws a `UsageError` if the path holds something that is not a replica. */
   constructor(options: ReplicaOptions, origin: Upstream, workers: Workers, log: Log) {
     this.#options = options
+    this.#origin = origin
     this.#workers = workers
     this.#log = log
     const store = new Store(options.path, origin.url, options.encryptionKey)
@@ -78,23 +96,19 @@ export class Replica {
     const saveUncovered = (isUncovered: boolean): void => this.#saveUncovered(isUncovered)
     const state = new ReplicaState({ ...options, origin, initial: store.manifest, saveUncovered })
     this.state = state
-    this.schedule = new Schedule(state, (serial) => this.#sync(serial), options.syncIntervalMs)
+    this.schedule = new Schedule(state, {
+      intervalMs: options.syncIntervalMs,
+      sync: (serial, expectsChanges) => this.#sync(serial, expectsChanges),
+      notBefore: () => this.#synchronizer.retryAt,
+    })
     this.bookmarks = new Bookmarks(options.name, state, this.schedule)
-    this.coverage = new Coverage(state, this.schedule, options.writeAck)
+    const host = this.#host()
     this.#synchronizer = new Synchronizer(store, origin, options.encryptionKey, {
       workers,
       log,
-      events: {
-        frames: (commits) => {
-          state.contentChanging()
-          this.bookmarks.arriving(commits, store.manifest.newestCommit)
-        },
-        invalidated: () => {
-          state.invalidate()
-          this.bookmarks.reset()
-        },
-      },
+      host,
     })
+    this.coverage = new Coverage(state, this.schedule, this.#synchronizer.push, options.writeAck)
     this.#adoptFiles()
     this.schedule.request()
   }
@@ -102,6 +116,10 @@ export class Replica {
   /** 1 for sqld and 2 for Turso Cloud, once a sync has found out. */
   get protocol(): 1 | 2 | null {
     return this.#store.manifest.protocol
+  }
+
+  get syncTraffic(): SyncTraffic {
+    return this.#synchronizer.traffic
   }
 
   get facts(): Facts {
@@ -118,7 +136,19 @@ export class Replica {
       syncing: this.#synchronizer.progress ?? null,
       bytes: files.size(''),
       walBytes: files.size('-wal'),
+      pushed: this.#synchronizer.push.isOpen,
+      syncTraffic: this.syncTraffic,
     }
+  }
+
+  /** Call for each read. One that finds the replica old starts a sync, and does not wait for it. */
+  noteRead(): void {
+    const { freshWithinMs } = this.#options
+    this.#readAt = Date.now()
+    if (freshWithinMs === undefined) return
+    // While others keep writing, the sync sets out a round trip early so as to be back in time.
+    const leadMs = this.#wasBehind ? Math.min(this.#origin.roundTripMs, freshWithinMs / 2) : 0
+    if (this.state.ageAt(this.#readAt) > freshWithinMs - leadMs) this.schedule.poll()
   }
 
   /**
@@ -169,18 +199,24 @@ export class Replica {
     await Promise.race([this.#checking, Bun.sleep(SYNC_WAIT_MS)])
   }
 
-  rebuild(reason: string): number {
-    this.#synchronizer.invalidate(reason)
+  /** An operator's sync, which does not wait out the back-off for waste. Gives its number. */
+  syncNow(): number {
+    this.#synchronizer.forgiveWaste()
+    this.schedule.wake()
     return this.schedule.request()
+  }
+
+  /** An operator's rebuild. Gives the number of its sync. */
+  rebuild(reason: string): number {
+    this.#synchronizer.invalidate(reason, false)
+    return this.syncNow()
   }
 
   /**
    * Stops syncing and closes the files. Only at a `shutdown` is it worth the time to checksum them.
    */
   async close(shutdown: boolean): Promise<void> {
-    const ended = this.schedule.close()
-    this.#synchronizer.abort()
-    await ended
+    await Promise.all([this.schedule.close(), this.#synchronizer.close()])
     try {
       if (this.state.hasFiles && !this.state.isChecking) this.#store.close(shutdown)
     } catch (error) {
@@ -192,6 +228,37 @@ export class Replica {
   /** Has the children let go of its files, which are about to be `deleted` or stay as they are. */
   release(deleted: boolean): void {
     this.#synchronizer.release(deleted)
+  }
+
+  #host(): SyncHost {
+    const { state, bookmarks, schedule } = this
+    const { freshWithinMs, isAlwaysFollowed } = this.#options
+    return {
+      arriving: (commits) => {
+        state.contentChanging()
+        bookmarks.arriving(commits, this.#store.manifest.newestCommit)
+      },
+      applied: (succeeded) => {
+        state.contentSettled()
+        if (succeeded) this.#notePosition()
+      },
+      invalidated: () => {
+        state.invalidate()
+        bookmarks.reset()
+      },
+      isWanted: () =>
+        freshWithinMs !== undefined &&
+        (isAlwaysFollowed || Date.now() - this.#readAt < FOLLOWED_MS),
+      reaches: (frame, limitMs) => state.reaches(frame, limitMs),
+      poll: () => void schedule.request(),
+    }
+  }
+
+  /** Notes how far the files are. No frames may be on their way in. */
+  #notePosition(): void {
+    const frame = this.protocol === 1 ? readLogPosition(this.#store.files) : undefined
+    this.bookmarks.applied(frame)
+    if (frame !== undefined && frame >= 0) this.state.frameApplied(frame)
   }
 
   /** Acts on the condition in which the files were found. */
@@ -206,7 +273,7 @@ export class Replica {
     if (manifest.holdsNewest) this.bookmarks.applied(undefined)
   }
 
-  async #sync(serial: number): Promise<void> {
+  async #sync(serial: number, expectsChanges: boolean): Promise<void> {
     const { state } = this
     const began = Date.now()
     const progress = setInterval(() => {
@@ -217,26 +284,29 @@ export class Replica {
           'Syncing',
         )
     }, PROGRESS_EVERY_MS)
+    const { newestCommit } = this.#store.manifest
+    let failure: unknown
     try {
-      const frame = await this.#synchronizer.sync(began)
+      await this.#synchronizer.sync(began, expectsChanges)
+      if (!this.#store.isChanging) this.#notePosition()
+      this.#wasBehind = this.#store.manifest.newestCommit !== newestCommit
       const { runId } = this.#store.manifest
       await this.#options.engine.synced(this.#runId, runId)
       this.#runId = runId
       if (!state.hasFiles || state.failures > 0 || !state.hasSynced(1))
         this.#log.info({ ms: Date.now() - began }, 'The replica is in sync')
-      this.bookmarks.applied(frame)
-      state.syncSucceeded(serial, began, frame)
+      state.syncSucceeded(serial, began)
       this.coverage.synced(Date.now() - began)
     } catch (error) {
       const cause = messageOf(error)
       this.#log[cause === state.lastError ? 'debug' : 'warn']({ cause }, 'A sync failed')
-      const isMissing = error instanceof DatabaseMissing
-      state.syncFailed({ error, isMissing, isBehind: isMissing || error instanceof SyncerError })
+      state.syncFailed(error)
+      failure = error
       throw error
     } finally {
       clearInterval(progress)
-      state.contentSettled()
-      this.onSynced(state.failures === 0, Date.now() - began)
+      if (!this.#store.isChanging) state.contentSettled()
+      this.onSynced(Date.now() - began, failure)
     }
   }
 
@@ -246,13 +316,24 @@ export class Replica {
     const { file } = this.#synchronizer
     const atStart = !this.state.hasStarted(1)
     this.state.setChecking(true)
-    this.#checking = this.#workers.readers.run(file, { kind: 'check' }).then(({ fallback }) => {
+    this.#checking = this.#isDamaged(file).then((isDamaged) => {
       this.#checking = undefined
       this.state.setChecking(false)
       if (file !== this.#synchronizer.file) return
-      if (fallback) this.rebuild('it is damaged')
-      else if (!atStart) this.#checkedAt = performance.now()
+      if (isDamaged) {
+        this.#synchronizer.invalidate('it is damaged')
+        this.schedule.request()
+      } else if (!atStart) this.#checkedAt = performance.now()
     })
+  }
+
+  /** A check that no reader could run proves nothing at first. Pages that keep crashing one do. */
+  async #isDamaged(file: ReplicaFile): Promise<boolean> {
+    for (let attempt = 1; ; attempt++) {
+      const { fallback } = await this.#workers.readers.run(file, { kind: 'check' })
+      if (fallback !== 'no-reader' || attempt === CHECK_ATTEMPTS) return fallback !== undefined
+      await Bun.sleep(RECHECK_MS)
+    }
   }
 
   #saveUncovered(hasUncoveredWrite: boolean): void {

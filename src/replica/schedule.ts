@@ -1,14 +1,15 @@
 import type { ReplicaState } from './state.ts'
 
 const BACKOFF = { firstMs: 100, longestMs: 5000 }
-/** Nobody waits for a retry that is further off than this, and `wake` brings none nearer. */
+/** How near a retry must be for anybody to wait for it. `wake` brings none nearer. */
 const SOON_MS = 250
 
-/** Sync traffic is metered, so a download that was in vain puts the retry off in proportion. */
-const WASTE = { bytesPerMs: 10_000, longestMs: 300_000 }
-
-export interface WastedDownload {
-  readonly wastedBytes: number
+export interface ScheduleOptions {
+  intervalMs: number
+  /** Runs a sync, and reports its outcome to the state. `expectsChanges` is false for a mere poll. */
+  sync(serial: number, expectsChanges: boolean): Promise<void>
+  /** The moment before which no sync may start, whoever asks. */
+  notBefore(): number
 }
 
 interface Waiter {
@@ -19,8 +20,7 @@ interface Waiter {
 /** Decides when one replica syncs: on its interval and on request, one at a time, with at most one waiting. */
 export class Schedule {
   readonly #state: ReplicaState
-  readonly #sync: (serial: number) => Promise<void>
-  readonly #intervalMs: number
+  readonly #options: ScheduleOptions
   readonly #waiters = new Set<Waiter>()
   #running: Promise<void> | undefined
   #wanted = false
@@ -31,11 +31,9 @@ export class Schedule {
   #hintTimer: Timer | undefined
   #closed = false
 
-  /** `sync` reports its outcome to the state. */
-  constructor(state: ReplicaState, sync: (serial: number) => Promise<void>, intervalMs: number) {
+  constructor(state: ReplicaState, options: ScheduleOptions) {
     this.#state = state
-    this.#sync = sync
-    this.#intervalMs = intervalMs
+    this.#options = options
   }
 
   get isRunning(): boolean {
@@ -48,6 +46,11 @@ export class Schedule {
     this.#wanted = true
     if (!this.#running && this.#state.failures === 0) this.#startAfterPause()
     return serial
+  }
+
+  /** Starts a sync that has no reason to expect changes, unless one is running or waiting. */
+  poll(): void {
+    if (!this.#running && !this.#wanted && this.#retryAt === 0) this.#start()
   }
 
   /** No sync that is asked for starts within this time. */
@@ -76,7 +79,8 @@ export class Schedule {
   /** Whether that sync, or a later one, succeeds within the time. False as soon as one fails. */
   wait(serial: number, limitMs: number): Promise<boolean> {
     if (this.#state.hasSynced(serial)) return Promise.resolve(true)
-    const backingOff = !this.#running && this.#retryAt - performance.now() > SOON_MS
+    const startsAt = Math.max(this.#retryAt, this.#options.notBefore())
+    const backingOff = !this.#running && startsAt - performance.now() > SOON_MS
     if (backingOff || this.#closed || limitMs <= 0) return Promise.resolve(false)
     return new Promise((resolve) => {
       const settle = (succeeded: boolean): void => {
@@ -101,32 +105,35 @@ export class Schedule {
 
   #start(): void {
     if (this.#closed) return
+    const { sync, notBefore } = this.#options
+    const began = performance.now()
+    if (began < notBefore()) {
+      this.#retryAt = notBefore()
+      this.#startIn(this.#retryAt - began)
+      return
+    }
     clearTimeout(this.#timer)
+    const expectsChanges = this.#wanted
     this.#wanted = false
     this.#retryAt = 0
     const serial = this.#state.syncStarted()
-    const began = performance.now()
-    this.#running = this.#sync(serial).then(
+    this.#running = sync(serial, expectsChanges).then(
       () => this.#ended(serial, true, began),
-      (error: Partial<WastedDownload>) => this.#ended(serial, false, began, error.wastedBytes),
+      () => this.#ended(serial, false, began),
     )
   }
 
-  #ended(serial: number, succeeded: boolean, began: number, wastedBytes = 0): void {
+  #ended(serial: number, succeeded: boolean, began: number): void {
     this.#running = undefined
     for (const waiter of this.#waiters) if (waiter.serial <= serial) waiter.settle(succeeded)
     if (!succeeded) {
       const backoff = Math.min(BACKOFF.firstMs * 2 ** (this.#state.failures - 1), BACKOFF.longestMs)
-      const penalty = Math.min(
-        (wastedBytes * this.#state.failures) / WASTE.bytesPerMs,
-        WASTE.longestMs,
-      )
       // Spread out, so that a fleet does not meet a returning origin all at once.
-      this.#startIn(Math.max(backoff, penalty) * (0.75 + Math.random() / 4))
+      this.#startIn(backoff * (0.75 + Math.random() / 4))
     } else if (this.#wanted) {
       this.#startAfterPause()
     } else {
-      this.#startIn(began + this.#intervalMs - performance.now())
+      this.#startIn(began + this.#options.intervalMs - performance.now())
     }
   }
 

@@ -1,8 +1,11 @@
 import { messageOf } from '../errors.ts'
+import { DatabaseMissing, SyncerError, Unsupported } from './sync/failures.ts'
 
 /** Why a replica's reads go to the origin. */
 export type ForwardReason =
   | 'no-replica'
+  /** The database is of a kind that cannot be replicated. */
+  | 'unsupported'
   /** Its pages are being checked for damage. */
   | 'checking'
   /** It lacks a write that this node has acknowledged. */
@@ -20,15 +23,6 @@ export interface StateOptions {
   initial: { complete: boolean; syncedAt: number; hasUncoveredWrite: boolean }
   /** Stores whether a write is uncovered, so that a restart does not forget it. */
   saveUncovered(isUncovered: boolean): void
-}
-
-/** How a sync failed. */
-export interface SyncFailure {
-  error: unknown
-  /** The origin answered, so it may have changes that the replica lacks. */
-  isBehind: boolean
-  /** The origin has no such database. */
-  isMissing: boolean
 }
 
 /** Reads go to the origin when syncs have failed for this many intervals. */
@@ -53,7 +47,8 @@ export class ReplicaState {
   #lastStarted = 0
   #lastSucceeded = 0
   #failures = 0
-  #failure: SyncFailure | undefined
+  #failure: { error: unknown } | undefined
+  readonly #frameWaiters = new Set<() => void>()
   /** The sync that will cover every acknowledged write. */
   #coveringSync: number
   /** Responses that are reporting writes and have not ended. */
@@ -69,14 +64,17 @@ export class ReplicaState {
 
   /** Undefined while reads are local. */
   get forwardReason(): ForwardReason | undefined {
-    if (!this.hasFiles) return 'no-replica'
+    if (!this.hasFiles)
+      return this.#failure?.error instanceof Unsupported ? 'unsupported' : 'no-replica'
     if (this.#files === 'checking') return 'checking'
     const { maxStalenessMs, syncIntervalMs, origin } = this.#options
     const ageMs = Date.now() - this.#syncedAt
     if (maxStalenessMs !== undefined && ageMs > maxStalenessMs) return 'too-stale'
     if (this.#hasUncoveredWrite) return 'uncovered-write'
     const failure = this.#failure
-    const isFailing = failure && (failure.isBehind || ageMs > FAILED_INTERVALS * syncIntervalMs)
+    // After these the origin has answered, and may have changes that the replica lacks.
+    const isBehind = failure?.error instanceof SyncerError || this.isMissing
+    const isFailing = isBehind || (failure && ageMs > FAILED_INTERVALS * syncIntervalMs)
     return (this.#lastSucceeded === 0 || isFailing) && origin.isUp ? 'not-synced' : undefined
   }
 
@@ -96,6 +94,11 @@ export class ReplicaState {
     return this.hasFiles ? Math.max(Date.now() - this.#syncedAt, 0) / 1000 : undefined
   }
 
+  /** Milliseconds from the start of the last good sync to this moment. */
+  ageAt(now: number): number {
+    return now - this.#syncedAt
+  }
+
   /** Whether the files hold a state that the origin once had. */
   get hasFiles(): boolean {
     return this.#files === 'readable' || this.#files === 'checking'
@@ -110,7 +113,7 @@ export class ReplicaState {
   }
 
   get isMissing(): boolean {
-    return this.#failure?.isMissing === true
+    return this.#failure?.error instanceof DatabaseMissing
   }
 
   /** Why the last sync failed, if it did. */
@@ -141,10 +144,9 @@ export class ReplicaState {
     return ++this.#lastStarted
   }
 
-  syncSucceeded(sync: number, began: number, frame: number | undefined): void {
+  syncSucceeded(sync: number, began: number): void {
     const wasUncovered = this.#hasUncoveredWrite
     if (this.#files === 'absent') this.#files = 'readable'
-    this.frame = frame
     this.#syncedAt = began
     this.#lastSucceeded = sync
     this.#failures = 0
@@ -152,9 +154,30 @@ export class ReplicaState {
     if (wasUncovered) this.#saveUncovered()
   }
 
-  syncFailed(failure: SyncFailure): void {
+  syncFailed(error: unknown): void {
     this.#failures++
-    this.#failure = failure
+    this.#failure = { error }
+  }
+
+  /** The files now hold sqld's log up to this frame. */
+  frameApplied(frame: number): void {
+    this.frame = frame
+    for (const look of this.#frameWaiters) look()
+  }
+
+  /** Whether the files hold this frame of sqld's log, or get it within the time. */
+  reaches(frame: number, limitMs: number): Promise<boolean> {
+    return new Promise((resolve) => {
+      const settle = (isReached: boolean): void => {
+        clearTimeout(timer)
+        this.#frameWaiters.delete(look)
+        resolve(isReached)
+      }
+      const look = (): void => void ((this.frame ?? -1) >= frame && settle(true))
+      const timer = setTimeout(settle, limitMs, false)
+      this.#frameWaiters.add(look)
+      look()
+    })
   }
 
   contentChanging(): void {
@@ -173,6 +196,7 @@ export class ReplicaState {
   /** The files must not be read again until they have been replaced. */
   invalidate(): void {
     if (this.#files !== 'closed') this.#files = 'absent'
+    this.frame = undefined
     this.contentChanging()
   }
 

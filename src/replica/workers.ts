@@ -7,15 +7,22 @@ import { NO_FILE } from '../ipc/messages.ts'
 import type { Log } from '../observe/log.ts'
 import { ReaderPool } from '../pool/pool.ts'
 import { ResultCache } from '../pool/result-cache.ts'
-import { Gateway } from './sync/gateway.ts'
-import { SyncerPool } from './sync/syncers.ts'
+import { Gateway } from './sync/apply/gateway.ts'
+import { SyncerPool } from './sync/apply/syncers.ts'
+import { Slots } from './sync/slots.ts'
 
-/** The child processes and the gateway, which all of a node's replicas share. */
+/** Bun runs 256 requests at once, and these two leave half of them for what callers forward. */
+const MOST_PUSH_STREAMS = 96
+const MOST_RANGES_AHEAD = 32
+
+/** The child processes, the gateway and the limits that all of a node's replicas share. */
 export class Workers {
   readonly readers: ReaderPool
   readonly syncers: SyncerPool
   readonly results: ResultCache
   readonly gateway = new Gateway()
+  readonly pushStreams = new Slots(MOST_PUSH_STREAMS)
+  readonly ranges = new Slots(MOST_RANGES_AHEAD)
   readonly silenceMs: number
 
   constructor(folder: string, readers: number, limits: Limits, log: Log) {

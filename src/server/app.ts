@@ -37,7 +37,10 @@ export function createApp(services: Services): Hono<Env> {
   })
   open('/ready', () => {
     const state = databases.main?.replica.state
-    return !state || state.isReady ? jsonReply(OK) : jsonReply({ status: state.forwardReason }, 503)
+    if (!state || state.isReady) return jsonReply(OK)
+    // Other errors may quote the origin, and this route takes no token.
+    const status = state.forwardReason
+    return jsonReply({ status, cause: status === 'unsupported' ? state.lastError : undefined }, 503)
   })
   open('/version', () =>
     jsonReply({ version: VERSION, protocol: 'hrana3', region: settings.region }),

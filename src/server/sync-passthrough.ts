@@ -3,8 +3,8 @@ import { undecodable } from '../hrana/decode.ts'
 import { OriginUnavailable, statusFailure } from '../origin/failures.ts'
 import { isGatewayFailure } from '../origin/origin.ts'
 import { OriginRequest } from '../origin/request.ts'
-import { namespaceHeader, passedHeaders } from '../replica/sync/log-follower.ts'
-import { sqlInProxyCall } from '../replica/sync/sqld-messages.ts'
+import { namespaceHeader } from '../replica/sync/sqld/log.ts'
+import { sqlInProxyCall } from '../replica/sync/sqld/messages.ts'
 import { Forwarder } from '../stream/forwarder.ts'
 import { forbidWrite } from '../stream/permission.ts'
 import { effectsOf } from '../stream/plan.ts'
@@ -13,6 +13,13 @@ import { jsonReply, type Reply } from './responses.ts'
 import { streamedBody, whileAdmitted } from './streamed-body.ts'
 
 /** Both sync protocols, passed through for an application's own embedded replica. */
+
+const PASSED_HEADERS = /^(content-type|accept|te|x-session-token|x-libsql-client-version|grpc-.*)$/
+
+/** The headers that either sync protocol needs, and no credential. */
+function passedHeaders(headers: Headers): Record<string, string> {
+  return Object.fromEntries([...headers].filter(([name]) => PASSED_HEADERS.test(name)))
+}
 
 async function send(
   call: Call,

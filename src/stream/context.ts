@@ -1,4 +1,5 @@
 import type { Origin } from '../origin/origin.ts'
+import type { QueryCheck } from '../origin/query-check.ts'
 import type { Replica } from '../replica/replica.ts'
 import type { Permission } from './permission.ts'
 import type { Planned } from './plan.ts'
@@ -8,6 +9,7 @@ export interface Backend {
   readonly name: string
   readonly origin: Origin
   readonly replica: Replica
+  readonly queryCheck: QueryCheck
   /** Rejects with an `AuthError` unless the SQL stays inside this database. */
   checkReach(texts: string[], mayWrite: boolean): Promise<void>
   /** Tells the other nodes that the origin has changed, or may have. */

@@ -2,12 +2,12 @@ import { toHranaError } from '../errors.ts'
 import { errorEntry } from '../hrana/encode.ts'
 import type { InlineStep } from '../hrana/types.ts'
 import { OriginCursor, type OriginEntry } from '../origin/cursor.ts'
-import { networkFailure } from '../origin/failures.ts'
+import { BLOCKED, networkFailure } from '../origin/failures.ts'
 import { ownStatement, releaseStream } from '../origin/pipeline.ts'
 import type { Backend, RequestContext } from './context.ts'
 import { type Entries, type MoreEntries, withIdleLimit } from './entries.ts'
 import { Forwarder } from './forwarder.ts'
-import { effectsOf, type PlannedCursor, pinsStream } from './plan.ts'
+import { effectsOf, isInert, type PlannedCursor, pinsStream } from './plan.ts'
 import type { StreamState } from './state.ts'
 
 /**
@@ -60,6 +60,9 @@ class ForwardedCursor implements MoreEntries {
   #index: number | undefined
   #failed = false
   #hasPinned = false
+  #wasBlocked = false
+  /** Whether a step has shown or stored anything. */
+  #hasRun = false
   #setsRowid = false
   #hold: Disposable | undefined
   #taking: Promise<unknown> | undefined
@@ -128,6 +131,7 @@ class ForwardedCursor implements MoreEntries {
       foreignKeys: this.#foreignKeys,
       setsRowid: this.#setsRowid,
       index: this.#index,
+      isBlocked: this.#wasBlocked && !this.#hasRun,
       effects: unsure
         ? { ...effects, reopens: true, pins: this.#hasPinned || effects.setsForeignKeys }
         : { ...effects, pins: this.#hasPinned },
@@ -160,7 +164,11 @@ class ForwardedCursor implements MoreEntries {
       return ''
     }
     if (entry.type === 'error') this.#failed = true
+    if ('error' in entry && entry.error.code === BLOCKED) this.#wasBlocked = true
     if ('step' in entry) this.#step = entry.step
+    if (entry.type === 'step_end')
+      this.#hasRun ||=
+        !this.#planned.byStep?.[this.#step]?.every(isInert) && this.#step < this.#added
     if (entry.type === 'step_end') {
       this.#hasPinned ||= this.#planned.byStep?.[this.#step]?.some(pinsStream) === true
       this.#setsRowid ||= Number(entry.last_insert_rowid ?? 0) !== 0

@@ -1,7 +1,7 @@
 import { codeOf } from '../errors.ts'
 import { messageJson } from '../hrana/encode.ts'
 import type { SqlRequest, StoreRequest, StreamResult } from '../hrana/types.ts'
-import { OriginUnavailable } from '../origin/failures.ts'
+import { BLOCKED, OriginUnavailable } from '../origin/failures.ts'
 import {
   type OriginResponse,
   type OriginResult,
@@ -11,7 +11,7 @@ import {
 } from '../origin/pipeline.ts'
 import type { Backend, RequestContext } from './context.ts'
 import { Forwarder } from './forwarder.ts'
-import { effectsOf, type Planned, pinsStream } from './plan.ts'
+import { effectsOf, isInert, type Planned, pinsStream } from './plan.ts'
 import type { StreamState } from './state.ts'
 
 const UNPARSED = ['SQL_PARSE_ERROR', 'SQL_NO_STATEMENT', 'SQL_MANY_STATEMENTS']
@@ -65,6 +65,7 @@ export async function forward(
     autocommit: responseOf(results[planned.length])?.is_autocommit ?? stream === undefined,
     foreignKeys: foreignKeys?.type === 'integer' ? foreignKeys.value !== '0' : undefined,
     index: index == null ? undefined : Number(index),
+    isBlocked: isBlocked(planned, answers),
     setsRowid: planned.some((each, at) => setsRowid(each, answers[at])),
     effects: {
       ...(ran.length === planned.length ? forwarder.effects : effectsOf(ran)),
@@ -84,6 +85,20 @@ function responseOf(result: OriginResult | undefined): OriginResponse | undefine
 function isUnparsed({ request, statements }: Planned, result: OriginResult | undefined): boolean {
   const isOne = request.type === 'execute' || statements.length === 1
   return isOne && result?.type === 'error' && UNPARSED.includes(result.error.code)
+}
+
+/** See `StreamOutcome.isBlocked`. */
+function isBlocked(planned: Planned[], answers: OriginResult[]): boolean {
+  const errors = answers.flatMap((result) =>
+    result.type === 'error' ? [result.error] : (result.response.result?.step_errors ?? []),
+  )
+  if (!errors.some((error) => error?.code === BLOCKED)) return false
+  return planned.every(({ statements, byStep }, at) => {
+    const response = responseOf(answers[at])
+    const steps = response?.result?.step_results
+    if (!steps) return !response || statements.every(isInert)
+    return steps.every((step, index) => !step || byStep?.[index]?.every(isInert))
+  })
 }
 
 /** Whether a statement that changes what the stream's reads see has succeeded, or may have. */

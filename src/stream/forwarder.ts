@@ -13,6 +13,8 @@ export interface StreamOutcome {
   foreignKeys: boolean | undefined
   /** An INSERT has set `last_insert_rowid()`. */
   setsRowid?: boolean
+  /** The origin blocked a statement, and ran none but those that open or abandon a transaction. */
+  isBlocked?: boolean
   /** The `replication_index` of the last request. */
   index: number | undefined
   /** What did run, which is less than was sent if the origin refused to parse some of it. */
@@ -125,7 +127,12 @@ export class Forwarder {
     const { marker } = replica.bookmarks
     if (committed) this.#backend.announce()
     else clearTimeout(this.#write.timer)
-    const covered = committed && (await replica.coverage.cover(this.#write, index))
+    // Syncs are refused too, so waiting for one would end local reads for nothing.
+    if (committed && outcome.isBlocked) replica.coverage.uncertain(this.#write)
+    const covered =
+      committed && !outcome.isBlocked && (await replica.coverage.cover(this.#write, index))
+    // A marker would send the caller's later reads to an origin that refuses them.
+    if (outcome.isBlocked) return
     this.#context.bookmark = covered ? replica.bookmarks.position : marker
   }
 

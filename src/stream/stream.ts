@@ -3,7 +3,7 @@ import { NearsideError, toHranaError } from '../errors.ts'
 import { autocommitResponse, errorEntry } from '../hrana/encode.ts'
 import type { StreamResult } from '../hrana/types.ts'
 import type { Task } from '../ipc/messages.ts'
-import { OriginUnavailable } from '../origin/failures.ts'
+import { BLOCKED, OriginUnavailable } from '../origin/failures.ts'
 import { releaseStream } from '../origin/pipeline.ts'
 import { type Answer, QueryTimeout } from '../pool/read.ts'
 import type { ForwardReason } from '../replica/state.ts'
@@ -22,6 +22,14 @@ import {
   textsOf,
 } from './plan.ts'
 import { isBound, type StreamState } from './state.ts'
+
+/** Whether the origin has refused a statement in its results, as Turso Cloud does over its quota. */
+function isBlocked(answer: StreamResult[] | Entries): boolean {
+  // Quotes inside a JSON string are escaped, so no row can match.
+  const has = (json: string): boolean => json.includes(`"code":"${BLOCKED}"`)
+  if (!Array.isArray(answer)) return !answer.rest && has(answer.first)
+  return answer.some((each) => (typeof each === 'string' ? has(each) : each.code === BLOCKED))
+}
 
 /** One Hrana stream: decides where its requests run. Every transport uses it, one call at a time. */
 export class Stream {
@@ -131,34 +139,49 @@ export class Stream {
   }
 
   /** Reads from the replica if it can be trusted with this, and else from the origin. */
-  async #read<T>(
+  async #read<T extends StreamResult[] | Entries>(
     task: Task,
     context: RequestContext,
     toOrigin: () => Promise<T>,
     mayFallBack = true,
   ): Promise<Answer | T> {
     const { replica } = this.#backend
-    const hasDemands = context.bookmark !== undefined || context.index !== undefined
+    const { bookmark } = context
+    const hasDemands = bookmark !== undefined || context.index !== undefined
     const reason = hasDemands ? await this.#forwardReasonFor(context) : replica.state.forwardReason
     if (reason === 'too-stale' && !replica.schedule.isRunning) replica.schedule.request()
+    replica.noteRead()
     let answer = reason ? undefined : await replica.read(task, context.abandoned)
     if (!answer || answer.fallback) {
       answer?.rest?.stop()
       context.route = 'origin'
       context.reason = reason ?? answer?.fallback
-      try {
-        return await toOrigin()
-      } catch (error) {
-        if (!(error instanceof OriginUnavailable) || !mayFallBack || answer?.rest) throw error
-        if (reason && reason !== 'bookmark')
-          answer = await this.#readDespiteStaleness(task, context)
-        if (!answer || (answer.fallback && answer.fallback !== 'failed')) throw error
+      const [outcome] = await Promise.allSettled([toOrigin()])
+      const isRefused = mayFallBack && !answer?.rest && (await this.#isRefusal(outcome, reason))
+      if (isRefused && reason && reason !== 'bookmark')
+        answer = await this.#readDespiteStaleness(task, { ...context, bookmark })
+      if (!isRefused || !answer || (answer.fallback && answer.fallback !== 'failed')) {
+        if (outcome.status === 'rejected') throw outcome.reason
+        return outcome.value
       }
     }
     context.route = 'local'
     context.reason = undefined
     context.bookmark = replica.bookmarks.position
     return answer
+  }
+
+  /** Whether a forwarded read has failed through no fault of its own, so that the replica may answer. */
+  async #isRefusal(
+    outcome: PromiseSettledResult<StreamResult[] | Entries>,
+    reason: string | undefined,
+  ): Promise<boolean> {
+    if (outcome.status === 'fulfilled') return isBlocked(outcome.value)
+    if (outcome.reason instanceof OriginUnavailable) return true
+    const isSoft =
+      reason === 'not-synced' || reason === 'checking' || reason === 'unproven-bookmark'
+    if (!isSoft || outcome.reason instanceof AuthError) return false
+    return !(await this.#backend.queryCheck.passes())
   }
 
   async #forwardReasonFor(

@@ -16,7 +16,8 @@ async function sync({ handle, path, url, token, encryptionKey }: SyncRequest): P
         encryptionKey,
       }),
     )
-    return { frame: (await replica.sync())?.frame_no ?? undefined }
+    await replica.sync()
+    return 'done'
   } catch (error) {
     return { error: messageOf(error) }
   }

@@ -2,11 +2,11 @@
 
 export const isSync = (path) => !path.startsWith('/v3/') && path !== '/health'
 
-/** Each sync has one of these: sqld's handshake, or the fetch of the replica's last frame. */
-export function startsSync(path) {
-  const [, from, to] = /^\/sync\/\d+\/(\d+)\/(\d+)$/.exec(path) ?? []
-  return path.endsWith('/Hello') || to - from === 1
-}
+/** Each sync that was asked for has one of these: sqld's handshake, or the request for Cloud's position. */
+export const startsSync = (path) => /\/Hello$|^\/sync\/\d+\/\d{10}\//.test(path)
+
+/** With this a node learns of others' writes only from notices, bookmarks and its interval. */
+export const UNFOLLOWED = { NEARSIDE_FRESH_WITHIN: 'off' }
 
 export const syncsThrough = (relay) => relay.requests.filter(startsSync).length
 

@@ -50,8 +50,12 @@ export class ReplicaFiles {
     }
   }
 
+  positionPath(protocol: 1 | 2): string {
+    return this.path + POSITION_SUFFIX[protocol]
+  }
+
   hasPosition(protocol: 1 | 2): boolean {
-    return statSync(this.path + POSITION_SUFFIX[protocol], { throwIfNoEntry: false }) !== undefined
+    return statSync(this.positionPath(protocol), { throwIfNoEntry: false }) !== undefined
   }
 
   /** A hash of the files' sizes and times, which differs after any write to the data. */

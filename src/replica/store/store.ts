@@ -27,6 +27,8 @@ export class Store {
   readonly files: ReplicaFiles
   readonly condition: StartupCondition
   manifest: Manifest
+  /** Whether this process is writing to the files. */
+  isChanging = false
   readonly #blank: Manifest
 
   /** Throws a `UsageError` if the path holds something that is not a replica. */
@@ -56,9 +58,11 @@ export class Store {
     const wasFlushed = this.manifest.boot === null
     if (!this.manifest.complete) mkdirSync(dirname(this.files.path), { recursive: true })
     this.update({ fingerprint: null, checksum: null, boot: this.manifest.boot ?? BOOT }, wasFlushed)
+    this.isChanging = true
   }
 
   endChange(changes: Partial<Manifest> = {}): void {
+    this.isChanging = false
     this.update({ ...changes, fingerprint: this.files.fingerprint() })
   }
 

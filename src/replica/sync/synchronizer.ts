@@ -1,68 +1,65 @@
 import { messageOf } from '../../errors.ts'
 import type { ReplicaFile } from '../../ipc/messages.ts'
 import type { Log } from '../../observe/log.ts'
-import type { WastedDownload } from '../schedule.ts'
-import type { Commit } from '../store/manifest.ts'
+import type { SyncTraffic } from '../../observe/metrics.ts'
 import type { Store } from '../store/store.ts'
 import type { Workers } from '../workers.ts'
-import { Attempt, Stalled } from './attempt.ts'
-import { Diverged, type Upstream } from './follower.ts'
-import { GenerationFollower } from './generation-follower.ts'
-import { LogFollower } from './log-follower.ts'
-import { probeProtocol } from './probe.ts'
-import { type Syncer, SyncerError } from './syncers.ts'
-
-export const CANNOT_ENCRYPT =
-  "DB_ENCRYPTION_KEY is set, but this origin's sync protocol (Turso Cloud's) cannot encrypt a " +
-  'replica. Unset it, and use an encrypted volume instead.'
+import { Applier, type ApplyEvents, FilesChanged } from './apply/applier.ts'
+import { GenerationFollower } from './cloud/follower.ts'
+import { Download, type Upstream } from './download.ts'
+import { Diverged, Stalled, SyncerError, Unsupported } from './failures.ts'
+import type { Follower } from './follower.ts'
+import { FRAME_BYTES } from './frames.ts'
+import { CANNOT_ENCRYPT, probeProtocol } from './probe.ts'
+import { LogFollower } from './sqld/follower.ts'
+import { PushKeeper, type PushOptions } from './sqld/push-keeper.ts'
+import { SMALLEST_DATABASE_BYTES, Waste } from './waste.ts'
 
 /** After this many failures of the addon's own in a row, the files are taken to be the cause. */
 const FAILURES_BEFORE_REBUILD = 3
 const DAMAGE =
   /WalConflict|malformed|DatabaseCorrupt|not a database|InvalidLocalState|CleanDatabase/i
-/** The addon hardly ever says why a write failed. */
+/** The errors that mean a write failed. The addon hardly ever says why. */
 const WRITE_FAILED =
   /FatalInjectError|wal_insert_frame failed|DiskFull|disk is full|No space left|ENOSPC|EDQUOT|disk I\/O/
 const NEARLY_FULL_BYTES = 1024 * 1024
-/** The addon keeps the memory that a large sync took. */
-const RETIRE_AFTER_BYTES = 32 * 1024 * 1024
+/** The size of deleted files from which the children that have them open are replaced. */
 const WORTH_RECYCLING_BYTES = 1024 * 1024
+/** How many times the usual silence a sync may come to bear. */
 const MOST_PATIENCE = 8
+/** How often a database that cannot be replicated is looked at again. It may have been replaced. */
+const UNSUPPORTED_RETRY_MS = 600_000
 
-class NoSpace extends SyncerError implements WastedDownload {
-  readonly wastedBytes: number
-
-  constructor(cause: string, freeBytes: number, wastedBytes: number) {
-    super(`the disk is full or failing (${freeBytes} bytes free; ${cause})`)
-    this.wastedBytes = wastedBytes
-  }
-}
-
-export interface SyncEvents {
-  /** The files are about to get frames. */
-  frames(commits: Commit[]): void
+/** What a synchronizer needs of its replica. */
+export interface SyncHost extends ApplyEvents, Pick<PushOptions, 'isWanted' | 'reaches' | 'poll'> {
   /** The files must not be read from now on. */
   invalidated(): void
 }
 
-let nextId = 1
+let nextFileId = 1
 
 /** Brings one replica's files up to date, and replaces them when they cannot be. */
 export class Synchronizer {
   file: ReplicaFile
+  readonly push: PushKeeper
+  /** All that syncing has asked of the origin since the replica was opened. */
+  readonly traffic: SyncTraffic = { requests: 0, bytes: 0 }
   readonly #store: Store
   readonly #origin: Upstream
   readonly #workers: Workers
-  readonly #events: SyncEvents
+  readonly #host: SyncHost
   readonly #log: Log
-  /** Stays the same while one syncer keeps the replica open, as the addon keeps its token. */
-  #link = newLink()
-  #lastSyncer: Syncer | undefined
-  #attempt: Attempt | undefined
+  readonly #waste = new Waste()
+  #applier: Applier
+  #follower: Follower | undefined
+  #download: Download | undefined
   #mustProbe: boolean
-  #invalidated: string | undefined
+  /** Why the files are to be deleted before the next sync. */
+  #invalid: { reason: string; isWaste: boolean } | undefined
+  /** What the sync that found them invalid had fetched and not applied. */
+  #lostBytes = 0
   #replaceWhenPossible: boolean
-  #failed = false
+  #isClosed = false
   #ownFailures = 0
   #patience = 1
 
@@ -70,171 +67,183 @@ export class Synchronizer {
     store: Store,
     origin: Upstream,
     encryptionKey: string | undefined,
-    { workers, events, log }: { workers: Workers; events: SyncEvents; log: Log },
+    { workers, host, log }: { workers: Workers; host: SyncHost; log: Log },
   ) {
     this.#store = store
     this.#origin = origin
     this.#workers = workers
-    this.#events = events
+    this.#host = host
     this.#log = log
     const honoursWantRows = store.manifest.protocol === 2
-    this.file = {
-      id: nextId++,
-      path: store.files.path,
-      encryptionKey,
-      honoursWantRows,
-      differing: [],
-    }
+    const { path } = store.files
+    this.file = { id: nextFileId++, path, encryptionKey, honoursWantRows, differing: [] }
+    this.#applier = new Applier(store, this.file, workers, host)
     this.#replaceWhenPossible = store.condition.state === 'unflushed'
     this.#mustProbe = this.#replaceWhenPossible || store.manifest.protocol === null
+    this.push = new PushKeeper({
+      slots: workers.pushStreams,
+      isWanted: () => !this.#isClosed && !this.#invalid && host.isWanted(),
+      newDownload: () => new Download(origin, { traffic: this.traffic }),
+      reaches: host.reaches,
+      poll: host.poll,
+      onEnd: (error, unappliedBytes) => {
+        log.debug({ cause: error && messageOf(error) }, 'The push stream ended')
+        if (error instanceof FilesChanged) this.invalidate(error.message)
+        if (unappliedBytes > SMALLEST_DATABASE_BYTES) this.#waste.add(unappliedBytes)
+      },
+    })
   }
 
   /** Bytes received by the sync that is running. */
   get progress(): number | undefined {
-    return this.#attempt?.bytes
+    return this.#download?.bytes
   }
 
-  /** The next sync starts from nothing. */
-  invalidate(reason: string): void {
-    this.#invalidated ??= reason
-    this.#events.invalidated()
-    this.#attempt?.fail(new Diverged(reason))
+  /** The moment before which no sync may start, because of waste or because the origin said so. */
+  get retryAt(): number {
+    return Math.max(this.#waste.retryAt, this.#origin.retryAt)
   }
 
-  abort(): void {
-    this.#attempt?.fail(new Error('the replica is closing'))
+  /** Lets the next sync start whatever has been wasted. */
+  forgiveWaste(): void {
+    this.#waste.forget()
   }
 
-  /** On success the files hold all that the origin had at `began`. Gives the last frame under v1. */
-  async sync(began: number): Promise<number | undefined> {
-    if (!this.#store.untouched) this.invalidate('something else has changed or deleted its files')
-    try {
-      return await this.#syncOnce(began)
-    } catch (error) {
-      if (error instanceof Diverged) this.invalidate(`the origin has changed: ${error.message}`)
-      if (this.#invalidated === undefined) throw error
-      return await this.#syncOnce(began)
+  /** The next sync starts from nothing. Unless it was asked for, what is lost counts as waste. */
+  invalidate(reason: string, isWaste = true): void {
+    this.#invalid ??= { reason, isWaste }
+    this.#host.invalidated()
+    this.#interrupt(new Diverged(reason))
+  }
+
+  /** Resolves when the push stream has ended. A running sync fails. */
+  close(): Promise<void> {
+    this.#isClosed = true
+    return this.#interrupt(new Error('the replica is closing'))
+  }
+
+  /** On success the files hold all that the origin had at `began`. */
+  async sync(began: number, expectsChanges: boolean): Promise<void> {
+    if (!this.#store.untouched) this.invalidate(new FilesChanged().message)
+    for (let isRetry = false; ; isRetry = true) {
+      try {
+        return await this.#syncOnce(began, expectsChanges)
+      } catch (error) {
+        if (!this.#invalid || this.#isClosed) throw error
+        if (!isRetry && !(error instanceof Unsupported)) continue
+        await this.#discard()
+        if (error instanceof Unsupported)
+          this.#waste.retryAt = performance.now() + UNSUPPORTED_RETRY_MS
+        throw error
+      }
     }
   }
 
-  async #syncOnce(began: number): Promise<number | undefined> {
-    if (this.#invalidated !== undefined) this.#discard(this.#invalidated)
-    const { readers, silenceMs } = this.#workers
-    const attempt = new Attempt({
-      origin: this.#origin,
-      store: this.#store,
-      file: this.file,
-      readers,
-      silenceMs: silenceMs * this.#patience,
-      onFrames: (commits) => this.#events.frames(commits),
-    })
-    this.#attempt = attempt
-    let changing = false
+  /** Deleted files take up their space until the children that have them open are replaced. */
+  release(deleted: boolean): void {
+    const soon = deleted && this.#size >= WORTH_RECYCLING_BYTES
+    this.#workers.readers.forget(this.file, soon)
+    this.#applier.release(soon)
+  }
+
+  get #size(): number {
+    return this.#store.files.size('') + this.#store.files.size('-wal')
+  }
+
+  #interrupt(reason: Error): Promise<void> {
+    this.#download?.cancel(reason)
+    this.#applier.abort(reason)
+    return this.push.stop()
+  }
+
+  async #syncOnce(began: number, expectsChanges: boolean): Promise<void> {
+    if (this.#invalid && !(await this.#discard()))
+      throw new Error('the replica keeps being thrown away, so its next download is put off')
+    if (this.#isClosed) throw new Error('the replica is closing')
+    const store = this.#store
+    const silenceMs = this.#workers.silenceMs * this.#patience
+    using download = new Download(this.#origin, { traffic: this.traffic, silenceMs })
+    this.#download = download
     try {
-      if (this.#mustProbe) await this.#probe(attempt)
-      this.#store.beginChange()
-      changing = true
-      const frame = await this.#pull(attempt)
-      await attempt.betweenTransactions()
-      attempt.signal.throwIfAborted()
-      const holdsNewest =
-        frame === undefined || frame >= (this.#store.manifest.newestCommit?.frame ?? 0)
-      this.#store.endChange({ complete: true, syncedAt: began, holdsNewest })
+      if (this.#mustProbe) await this.#probe(download)
+      this.#follower ??=
+        store.manifest.protocol === 1
+          ? new LogFollower(this.#applier, this.push)
+          : new GenerationFollower(this.#applier, this.#workers.ranges)
+      await this.#follower.sync(download, expectsChanges)
+      if (this.#invalid) throw new Diverged(this.#invalid.reason)
+      // A crash leaves the manifest saying that the files are changing.
+      const isAtRest = store.manifest.fingerprint === null && !store.isChanging
+      if (isAtRest) store.endChange({ complete: true, syncedAt: began, holdsNewest: true })
+      else store.update({ complete: true, syncedAt: began })
       this.#ownFailures = 0
       this.#patience = 1
-      this.#failed = false
-      return frame
     } catch (error) {
-      attempt.fail(error)
-      if (changing) this.#store.endChangeIfPossible()
-      throw this.#learnFrom(attempt.signal.reason, attempt)
+      throw this.#learnFrom(error, download)
     } finally {
-      attempt.end()
-      this.#attempt = undefined
+      this.#download = undefined
     }
   }
 
-  async #probe(attempt: Attempt): Promise<void> {
-    const protocol = await probeProtocol(this.#origin, attempt.signal)
+  async #probe(download: Download): Promise<void> {
+    const protocol = await probeProtocol(download)
     if (protocol === 2 && this.file.encryptionKey) throw new Error(CANNOT_ENCRYPT)
     if ((this.#store.manifest.protocol ?? protocol) !== protocol) {
       throw new Diverged('it speaks another sync protocol')
     }
     if (this.#replaceWhenPossible) this.invalidate('the machine went down before it was flushed')
-    attempt.signal.throwIfAborted()
+    if (this.#invalid) throw new Diverged(this.#invalid.reason)
     this.#store.manifest.protocol = protocol
     this.file.honoursWantRows = protocol === 2
     this.#mustProbe = false
   }
 
-  async #pull(attempt: Attempt): Promise<number | undefined> {
-    const { syncers, gateway } = this.#workers
-    const syncer = await syncers.borrow(this.#link.handle, attempt, this.#failed)
-    attempt.began()
-    // An older handle would go on from the position that it remembers.
-    if (syncer !== this.#lastSyncer) {
-      syncers.forget(this.#link.handle, false)
-      this.#link = newLink()
-    }
-    this.#lastSyncer = syncer
-    const follower =
-      this.#store.manifest.protocol === 1
-        ? new LogFollower(attempt)
-        : new GenerationFollower(attempt)
-    using _route = gateway.route(this.#link.token, (request) => attempt.serve(follower, request))
-    const { path, encryptionKey } = this.file
-    try {
-      const message = { ...this.#link, path, encryptionKey, url: gateway.url }
-      return await Promise.race([attempt.failed, syncer.sync(message)])
-    } catch (error) {
-      // After a failure the addon's idea of its position cannot be trusted.
-      await syncer.kill()
-      throw error
-    } finally {
-      syncers.giveBack(syncer, attempt.bytes > RETIRE_AFTER_BYTES)
-    }
-  }
-
-  #learnFrom(error: unknown, attempt: Attempt): unknown {
-    this.#mustProbe = this.#failed = true
+  /** Acts on a sync's failure, and gives the error to report. */
+  #learnFrom(error: unknown, { bytes, keptBytes }: Download): unknown {
+    this.#mustProbe = true
     // An origin may think for long over a huge transaction before it sends any of it.
-    if (error instanceof Stalled && attempt.bytes > 0) {
+    if (error instanceof Stalled && bytes > 0)
       this.#patience = Math.min(this.#patience * 2, MOST_PATIENCE)
-    }
     const message = messageOf(error)
     const isOwn = error instanceof SyncerError
     const free = this.#store.files.freeBytes()
-    const full = free < NEARLY_FULL_BYTES && (isOwn || WRITE_FAILED.test(message))
+    const isFull = free < NEARLY_FULL_BYTES && (isOwn || WRITE_FAILED.test(message))
+    if (error instanceof Diverged) this.invalidate(`the origin has changed: ${message}`)
+    if (error instanceof FilesChanged || error instanceof Unsupported) this.invalidate(message)
     if (
       isOwn &&
-      !full &&
+      !isFull &&
       (DAMAGE.test(message) || ++this.#ownFailures >= FAILURES_BEFORE_REBUILD)
-    ) {
+    )
       this.invalidate(`it cannot be synced (${message})`)
-    }
-    return full || WRITE_FAILED.test(message) ? new NoSpace(message, free, attempt.bytes) : error
+
+    const wasted = bytes - keptBytes
+    const isFirstSync = !this.#store.manifest.complete
+    if (this.#invalid) this.#lostBytes += wasted
+    else if (isFirstSync && wasted >= FRAME_BYTES / 2)
+      this.#waste.add(Math.max(wasted, SMALLEST_DATABASE_BYTES))
+    else if (wasted >= FRAME_BYTES) this.#waste.add(wasted)
+    if (!isFull && !WRITE_FAILED.test(message)) return error
+    return new SyncerError(`the disk is full or failing (${free} bytes free; ${message})`)
   }
 
-  #discard(reason: string): void {
-    this.#log.warn({ reason }, 'Rebuilding the replica')
+  /** Deletes the files, and says whether they may be downloaded again at once. */
+  async #discard(): Promise<boolean> {
+    await this.#follower?.stop()
+    const { reason, isWaste } = this.#invalid ?? {}
+    const lost = Math.max(this.#size + this.#lostBytes, SMALLEST_DATABASE_BYTES)
+    if (this.#size > 0 || this.#store.manifest.complete)
+      this.#log.warn({ reason }, 'Rebuilding the replica')
     this.release(true)
     this.#store.discard()
-    this.file = { ...this.file, id: nextId++ }
-    this.#invalidated = this.#lastSyncer = undefined
+    this.file = { ...this.file, id: nextFileId++ }
+    this.#applier = new Applier(this.#store, this.file, this.#workers, this.#host)
+    this.#invalid = this.#follower = undefined
     this.#replaceWhenPossible = false
     this.#mustProbe = true
-    this.#ownFailures = 0
+    this.#ownFailures = this.#lostBytes = 0
+    if (isWaste && this.#waste.add(lost) > 1) return false
+    this.#waste.retryAt = 0
+    return true
   }
-
-  /** Deleted files take up their space until the children that have them open are replaced. */
-  release(deleted: boolean): void {
-    const { files } = this.#store
-    const soon = deleted && files.size('') + files.size('-wal') >= WORTH_RECYCLING_BYTES
-    this.#workers.readers.forget(this.file, soon)
-    this.#workers.syncers.forget(this.#link.handle, soon)
-  }
-}
-
-function newLink(): { handle: number; token: string } {
-  return { handle: nextId++, token: crypto.randomUUID() }
 }

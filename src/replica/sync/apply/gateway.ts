@@ -3,9 +3,9 @@ import type { Server } from 'bun'
 export type Handler = (request: Request) => Promise<Response>
 
 /**
- * A loopback server that stands between the addon and the origin. The addon has no time-outs,
- * guesses the protocol from one status, and does not notice a restored origin. With its traffic
- * passing through the front, all three can be put right, and children never hold the origin's token.
+ * The loopback server that the addon takes for its origin. The addon has no time-outs, fetches one
+ * range at a time, never stops while the origin is written to, and does not notice a restored origin.
+ * So the front does the fetching, and children never hold the origin's token.
  */
 export class Gateway {
   readonly url: string

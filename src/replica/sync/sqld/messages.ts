@@ -1,5 +1,5 @@
 import protobuf from 'protobufjs/light'
-import { defineMessages } from '../../hrana/protobuf/define.ts'
+import { defineMessages } from '../../../hrana/protobuf/define.ts'
 
 /** The messages of sqld's `wal_log` and `proxy` services that a node reads or writes, over gRPC-web. */
 
@@ -8,6 +8,8 @@ const messageType = defineMessages({
   HelloResponse:
     'generation_id:string - log_id:string session_token:string current_replication_index:uint64',
   LogOffset: 'next_offset:uint64',
+  Frame: 'data:bytes',
+  Frames: 'frames:Frame[]',
   Query: 'stmt:string',
   Step: '- query:Query',
   Program: 'steps:Step[]',
@@ -18,6 +20,8 @@ type MessageName = Parameters<typeof messageType>[0]
 
 /** A gRPC message opens with a flag byte and its length. */
 export const PREFIX_BYTES = 5
+/** The flag of the message that ends a response with its status. */
+export const TRAILERS = 0x80
 
 export interface Hello {
   /** Names one run of sqld's process. */
@@ -28,12 +32,17 @@ export interface Hello {
   index: number | undefined
 }
 
-function encode(name: MessageName, message: object): Uint8Array {
-  const body = messageType(name).encode(message).finish()
-  const prefix = Buffer.alloc(PREFIX_BYTES)
+function prefixed(flag: number, body: Uint8Array): Uint8Array[] {
+  const prefix = Buffer.alloc(PREFIX_BYTES, flag)
   prefix.writeUInt32BE(body.length, 1)
-  return Buffer.concat([prefix, body])
+  return [prefix, body]
 }
+
+function encode(name: MessageName, message: object, trailers: Uint8Array[] = []): Uint8Array {
+  return Buffer.concat([...prefixed(0, messageType(name).encode(message).finish()), ...trailers])
+}
+
+const SUCCESS = prefixed(TRAILERS, Buffer.from('grpc-status:0\r\n'))
 
 /** The first message of a body, and how many bytes follow it. Throws if it is compressed or cut short. */
 function decode<T>(name: MessageName, body: Uint8Array): { message: T; rest: number } {
@@ -51,6 +60,15 @@ export function helloRequest(): Uint8Array {
 /** The request for the frames from this one on. */
 export function offsetRequest(frame: number): Uint8Array {
   return encode('LogOffset', { next_offset: frame })
+}
+
+export function helloResponse({ runId, logId, session, index }: Hello): Uint8Array {
+  const names = { generation_id: runId, log_id: logId, session_token: session }
+  return encode('HelloResponse', { ...names, current_replication_index: index }, SUCCESS)
+}
+
+export function framesResponse(frames: Uint8Array[]): Uint8Array {
+  return encode('Frames', { frames: frames.map((data) => ({ data })) }, SUCCESS)
 }
 
 export function decodeHello(body: Uint8Array): Hello {

@@ -1,0 +1,39 @@
+import { open } from 'node:fs/promises'
+import type { Download } from '../download.ts'
+import { FILE_HEADER, isFileHeader, PAGE, requireSupportedHeader } from '../frames.ts'
+
+/** Where a database's header has its size in pages. */
+const PAGE_COUNT = 28
+
+/** A generation's database file, chunk by chunk. It fails at the first if the file is of no use. */
+export async function* exportOf(
+  download: Download,
+  generation: number,
+): AsyncGenerator<Uint8Array> {
+  const path = `/export/${generation}`
+  const response = await download.fetch(path)
+  if (!response.ok) throw await download.refusal(response, path)
+  let header = Buffer.alloc(0)
+  let size = 0
+  for await (const chunk of download.read(response)) {
+    if (header.length < FILE_HEADER) {
+      header = Buffer.concat([header, chunk.subarray(0, FILE_HEADER)])
+      if (header.length >= FILE_HEADER && !isFileHeader(header)) break
+      requireSupportedHeader(header)
+    }
+    size += chunk.length
+    yield chunk
+  }
+  if (!isFileHeader(header) || size % PAGE !== 0 || size < header.readUInt32BE(PAGE_COUNT) * PAGE)
+    throw new Error('the export of the database is cut short, or is not one')
+}
+
+/** Writes an export to disk as it arrives. The addon would hold it whole in memory. */
+export async function saveExport(
+  download: Download,
+  generation: number,
+  path: string,
+): Promise<void> {
+  await using file = await open(path, 'w')
+  for await (const chunk of exportOf(download, generation)) await file.writeFile(chunk)
+}

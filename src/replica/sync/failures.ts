@@ -1,0 +1,47 @@
+/** The ways in which a sync fails that the node tells apart. */
+
+/** The origin's history no longer leads on from the replica's. */
+export class Diverged extends Error {}
+
+/** The origin answers, and has no such database. */
+export class DatabaseMissing extends Error {}
+
+/** The database is of a kind that the replica cannot hold, so downloading it again is no use. */
+export class Unsupported extends Error {
+  constructor(cause: string) {
+    super(`the database cannot be replicated: ${cause}`)
+  }
+}
+
+/** Nothing happened for the sync's time limit. */
+export class Stalled extends Error {
+  constructor(limitMs: number) {
+    super(`it made no progress for ${limitMs / 1000} s`)
+  }
+}
+
+/** The addon itself reported a failure. */
+export class SyncerError extends Error {}
+
+/** The origin answered a sync request with an error status. */
+export class Refused extends Error {
+  constructor(status: number, path: string, body: string) {
+    const quote = quoteOf(body)
+    const hint = status === 401 ? ': check TURSO_AUTH_TOKEN' : ''
+    super(`the origin answered ${status} to ${path}${quote && ` (${quote})`}${hint}`)
+  }
+}
+
+const LONGEST_QUOTE = 200
+
+/** The origin's own words in an error's body. A proxy's HTML page says nothing. */
+function quoteOf(body: string): string {
+  let text = body
+  try {
+    const { error, message } = JSON.parse(body)
+    if (typeof (error ?? message) === 'string') text = error ?? message
+  } catch {
+    // It is plain text.
+  }
+  return text.trimStart().startsWith('<') ? '' : text.trim().slice(0, LONGEST_QUOTE)
+}

@@ -1,0 +1,81 @@
+import type { Applier } from '../apply/applier.ts'
+import type { Download } from '../download.ts'
+import { requestFrames } from './log.ts'
+import type { Hello } from './messages.ts'
+
+/** After applying frames it rests this many times as long, so that a busy origin leaves time for reads. */
+const REST = { factor: 3, longestMs: 100 }
+
+/** An open `LogEntries` call, on which sqld sends each frame as it is committed. */
+export class PushStream {
+  /** Resolves when it has ended and no longer writes, with its error if it had one. */
+  readonly ended: Promise<unknown>
+  /** Whether sqld has answered the call. A proxy that buffers may keep that back. */
+  isOpen = false
+  readonly #download: Download
+  readonly #began = performance.now()
+  #wake: (() => void) | undefined
+  #hurriedUntil = 0
+
+  constructor(download: Download, hello: Hello, from: number, applier: Applier) {
+    this.#download = download
+    const { answered, frames } = requestFrames(download, 'LogEntries', from, hello)
+    answered.then(
+      ({ ok }) => {
+        this.isOpen = ok
+      },
+      () => {},
+    )
+    this.ended = applier
+      .applyAll(frames, download, { gatherMs: 0, rest: (tookMs) => this.#rest(tookMs) })
+      .catch((error) => error)
+      .finally(() => {
+        this.isOpen = false
+        download[Symbol.dispose]()
+      })
+  }
+
+  /** How long it has been waiting with nothing arriving. */
+  get silentMs(): number {
+    return this.#download.silentMs
+  }
+
+  get ageMs(): number {
+    return performance.now() - this.#began
+  }
+
+  get hasDelivered(): boolean {
+    return this.#download.keptBytes > 0
+  }
+
+  get roundTripMs(): number {
+    return this.#download.origin.roundTripMs
+  }
+
+  /** Bytes that have arrived and have not been applied. */
+  get unappliedBytes(): number {
+    return this.#download.bytes - this.#download.keptBytes
+  }
+
+  /** Somebody is waiting for frames, so they are applied without a rest for a moment. */
+  hurry(): void {
+    this.#hurriedUntil = performance.now() + REST.longestMs
+    this.#wake?.()
+  }
+
+  /** Transactions that have arrived whole are still applied. */
+  close(): Promise<unknown> {
+    this.#download.cancel()
+    this.hurry()
+    return this.ended
+  }
+
+  async #rest(tookMs: number): Promise<void> {
+    if (performance.now() < this.#hurriedUntil) return
+    const { promise, resolve } = Promise.withResolvers<void>()
+    const timer = setTimeout(resolve, Math.min(tookMs * REST.factor, REST.longestMs))
+    this.#wake = resolve
+    await promise
+    clearTimeout(timer)
+  }
+}

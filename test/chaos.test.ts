@@ -7,7 +7,10 @@ test.each(ORIGINS)(
   async (origin) => {
     const { violations, counts } = await runChaos({ binary: BINARY, origin, seconds: 30, seed: 1 })
     expect(violations.slice(0, 5)).toEqual([])
-    expect(Math.min(counts['writes acknowledged'], counts['reads local'])).toBeGreaterThan(10)
+    const done = ['writes acknowledged', 'reads local', 'outside writes'].map(
+      (name) => counts[name],
+    )
+    expect(Math.min(...done)).toBeGreaterThan(10)
   },
   150_000,
 )

@@ -5,6 +5,8 @@ import { ACCOUNTS, OPENING_BALANCE, type Read, type Write } from './history.ts'
 import type { Random } from './random.ts'
 
 export const CLIENTS = 6
+/** The outside writer's number in the ledger. It has no register. */
+const OUTSIDER = CLIENTS
 
 /** The ledger has no unique key, so that a write made twice shows. */
 export const SCHEMA = `
@@ -30,7 +32,23 @@ export const SNAPSHOT = [
 
 /** After these, and after any error of a statement, nothing was written. */
 const REFUSALS =
-  /^(ORIGIN_UNAVAILABLE|ORIGIN_BUSY|STREAM_EXPIRED|TRANSACTION_|SQLITE_|ECONNREFUSED)/
+  /^(ORIGIN_UNAVAILABLE|ORIGIN_BUSY|STREAM_EXPIRED|TRANSACTION_|SQLITE_|BLOCKED|ECONNREFUSED)/
+
+/** Moves money and keeps the books, as a client that goes straight to the origin. */
+export function outsideTransfer(random: Random): InStatement[] {
+  return transfer(OUTSIDER, 0, random)
+}
+
+function transfer(client: number, sequence: number, random: Random): InStatement[] {
+  const [payer, payee, amount] = [ACCOUNTS, ACCOUNTS, 50].map((bound) => random.below(bound))
+  return [
+    `UPDATE accounts SET balance = balance - ${amount} WHERE id = ${payer}`,
+    `UPDATE accounts SET balance = balance + ${amount} WHERE id = ${payee}`,
+    `INSERT INTO ledger VALUES (${[client, sequence, payer, payee, amount]})`,
+    // A write with an unknown outcome may land after a later one.
+    `UPDATE registers SET sequence = max(sequence, ${sequence}) WHERE client = ${client}`,
+  ]
+}
 
 /** A stock client behind a load balancer that sends each request to any node. */
 export class BankClient {
@@ -95,16 +113,7 @@ export class BankClient {
 
   async #write(): Promise<Pick<Write, 'type' | 'sequence' | 'outcome'>> {
     const sequence = ++this.#sequence
-    const [payer, payee, amount] = [ACCOUNTS, ACCOUNTS, 50].map((bound) =>
-      this.#random.below(bound),
-    )
-    const statements: InStatement[] = [
-      `UPDATE accounts SET balance = balance - ${amount} WHERE id = ${payer}`,
-      `UPDATE accounts SET balance = balance + ${amount} WHERE id = ${payee}`,
-      `INSERT INTO ledger VALUES (${[this.#id, sequence, payer, payee, amount]})`,
-      // A write with an unknown outcome may land after a later one.
-      `UPDATE registers SET sequence = max(sequence, ${sequence}) WHERE client = ${this.#id}`,
-    ]
+    const statements = transfer(this.#id, sequence, this.#random)
     try {
       if (this.#random.below(12) > 0) await this.#client.batch(statements, 'write')
       else await this.#interactively(statements)

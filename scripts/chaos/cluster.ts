@@ -9,6 +9,7 @@ export type OriginKind = 'sqld' | 'cloud'
 
 const NODES = 3
 const LINK_MS = 4
+const PUSH = /\/LogEntries$/
 
 /** Three nodes, Redis and an origin, and the harm that can be done to them. */
 export class Cluster {
@@ -24,9 +25,15 @@ export class Cluster {
     if (kind === 'cloud') this.#cloud = new Cloud(this.sqld)
   }
 
+  /** The origin, for a client that goes round the nodes. */
+  get origin(): { url: string; authToken?: string } {
+    return { url: (this.#cloud ?? this.sqld).url, authToken: this.#cloud?.token }
+  }
+
+  /** Unless it `follows`, nodes hear of each other's writes only on their interval. */
   async start(
     binary: string,
-    redis: boolean,
+    follows: boolean,
     prepare: (url: string) => Promise<void>,
   ): Promise<this> {
     await Promise.all([this.sqld.start(), this.#redis.start()])
@@ -38,7 +45,8 @@ export class Cluster {
         TURSO_DATABASE_URL: link.url,
         TURSO_AUTH_TOKEN: this.#cloud?.token,
         TURSO_SYNC_INTERVAL: '2',
-        REDIS_CONNECTION_STRING: redis ? this.#redis.url : undefined,
+        REDIS_CONNECTION_STRING: follows ? this.#redis.url : undefined,
+        NEARSIDE_FRESH_WITHIN: follows ? undefined : 'off',
         NEARSIDE_SECRET: 'one secret for the fleet',
         NEARSIDE_SYNC_TIMEOUT: '2',
         NEARSIDE_WRITE_ACK: index === 0 ? 'origin' : 'replica',
@@ -85,7 +93,25 @@ export class Cluster {
         .find((each) => each.role === role)
       if (child) Bun.spawnSync(['kill', '-9', String(child.pid)])
     }
+    const cloud = this.#cloud
+    const ofOrigin: Record<string, () => Promise<unknown>> = cloud
+      ? {
+          'rolled over': async () => cloud.history().rollOver(),
+          'over quota': async () => {
+            cloud.isOverQuota = true
+            await aWhile()
+            cloud.isOverQuota = false
+          },
+        }
+      : {
+          'push cut': onLink((link) => link.dropRequests(PUSH)),
+          'push buffered': onLink((link) => {
+            link.fate = (path) => (PUSH.test(path) ? 'hold-body' : undefined)
+            link.dropRequests(PUSH)
+          }),
+        }
     return {
+      ...ofOrigin,
       'node killed': () => restart(random.pick(this.nodes), 'SIGKILL'),
       'node restarted': () => restart(random.pick(this.nodes), 'SIGTERM'),
       'syncer killed': killChild('syncer'),

@@ -1,6 +1,6 @@
 import { createClient } from '@libsql/client/http'
 import { type Node, TOKEN } from '../rig/node.ts'
-import { BankClient, CLIENTS, SCHEMA, SNAPSHOT } from './bank.ts'
+import { BankClient, CLIENTS, outsideTransfer, SCHEMA, SNAPSHOT } from './bank.ts'
 import { check, type Violation } from './checker.ts'
 import { Cluster, type OriginKind } from './cluster.ts'
 import type { History } from './history.ts'
@@ -12,7 +12,7 @@ export interface ChaosOptions {
   seconds: number
   /** Fixes every choice, though not the timing. */
   seed: number
-  /** Turns Redis off and has clients drop their bookmarks, which the checker must notice. */
+  /** Turns Redis and following off and has clients drop their bookmarks, which the checker must notice. */
   sabotage?: boolean
 }
 
@@ -24,6 +24,7 @@ export interface Report {
 
 const BETWEEN_FAULTS_MS = 400
 const BETWEEN_OPERATIONS_MS = 5
+const BETWEEN_OUTSIDE_WRITES_MS = 20
 
 export async function runChaos({
   binary,
@@ -62,6 +63,19 @@ export async function runChaos({
         await Bun.sleep(event ? BETWEEN_OPERATIONS_MS : 10 * BETWEEN_OPERATIONS_MS)
       }
     })
+    const outsider = (async (): Promise<void> => {
+      const [client, choices] = [createClient(cluster.origin), new Random(`${seed} outsider`)]
+      while (performance.now() < deadline) {
+        const written = client.batch(outsideTransfer(choices), 'write')
+        count(
+          await written.then(
+            () => 'outside writes',
+            () => 'outside writes failed',
+          ),
+        )
+        await Bun.sleep(BETWEEN_OUTSIDE_WRITES_MS)
+      }
+    })()
     const random = new Random(`${seed} faults`)
     // Each kind comes once before any comes again.
     for (
@@ -74,7 +88,7 @@ export async function runChaos({
       await fault()
       count(name)
     }
-    await Promise.all(clients)
+    await Promise.all([...clients, outsider])
     await Promise.all(cluster.nodes.map((node) => converged(node, cluster.sqld.url)))
     const { rows } = await createClient({ url: cluster.sqld.url }).execute(
       'SELECT client, sequence FROM ledger',

@@ -1,13 +1,15 @@
 import { availableParallelism, cpus, totalmem } from 'node:os'
 import { join } from 'node:path'
 import { ROOT } from '../compile.ts'
+import { catchUp, syncMemory } from './catch-up.ts'
 import { drawChart } from './chart.ts'
 import { type Figure, TABLE_HEAD, tableRow } from './figures.ts'
+import { busy, propagation } from './following.ts'
 import { memory, size, start } from './footprint.ts'
 import { many } from './many.ts'
 import { reads, transports } from './reads.ts'
 import { Stage } from './stage.ts'
-import { propagation, tail, writes } from './writes.ts'
+import { tail, writes } from './writes.ts'
 
 /** `bun run bench [section…] [--chart]`: prints a Markdown table, and can redraw the docs' chart. */
 
@@ -17,6 +19,9 @@ const SECTIONS: Record<string, (stage: Stage) => AsyncGenerator<Figure>> = {
   tail,
   writes,
   propagation,
+  busy,
+  'catch-up': catchUp,
+  'sync-memory': syncMemory,
   memory,
   start,
   size,

@@ -1,43 +1,16 @@
 import { Cloud, cloudSqld } from '../rig/cloud.ts'
-import { RedisServer } from '../rig/redis.ts'
 import { Relay } from '../rig/relay.ts'
 import { type Endpoint, POINT } from './dataset.ts'
 import { type Figure, ms, times } from './figures.ts'
+import { execute, far, INSERT, LINK_MS, timed } from './requests.ts'
 import { interleaved, median, percentile } from './rounds.ts'
 import type { Stage } from './stage.ts'
 import { checkedRead } from './wrk.ts'
 
-const LINK_MS = 50
 const ROUNDS = 5
 const WRITES = 12
-const TABLE = 'CREATE TABLE IF NOT EXISTS events (id INTEGER PRIMARY KEY, body TEXT)'
-const INSERT = "INSERT INTO events (body) VALUES ('an event') RETURNING id"
 const SLOW =
   'WITH RECURSIVE c(x) AS (SELECT 1 UNION ALL SELECT x + 1 FROM c LIMIT 10000000) SELECT max(x), random() FROM c'
-
-/** The first value of a statement that must succeed. */
-async function execute({ url, token }: Endpoint, sql: string, retries = 5): Promise<number> {
-  const body = JSON.stringify({ requests: [{ type: 'execute', stmt: { sql } }, { type: 'close' }] })
-  const response = await fetch(`${url}/v3/pipeline`, {
-    method: 'POST',
-    headers: { authorization: `Bearer ${token}` },
-    body,
-  })
-  const text = await response.text()
-  const [first] = JSON.parse(text).results ?? []
-  // Among many writers sqld now and then turns one away, with or without a node in front.
-  if (first?.error?.code === 'SQLITE_BUSY' && retries > 0)
-    return execute({ url, token }, sql, retries - 1)
-  const result = first?.response?.result
-  if (!result) throw new Error(`${sql}: ${text}`)
-  return Number(result.rows[0]?.[0]?.value)
-}
-
-async function timed(work: () => Promise<unknown>): Promise<number> {
-  const began = performance.now()
-  await work()
-  return performance.now() - began
-}
 
 function writeTime(target: Endpoint, writers = 1): () => Promise<number> {
   const writer = async (): Promise<number[]> => {
@@ -46,11 +19,6 @@ function writeTime(target: Endpoint, writers = 1): () => Promise<number> {
     return each
   }
   return async () => median((await Promise.all(Array.from({ length: writers }, writer))).flat())
-}
-
-async function far(origin: Endpoint & { port: number }): Promise<Relay & Endpoint> {
-  await execute(origin, TABLE)
-  return Object.assign(await new Relay(origin.port, LINK_MS).open(), { token: origin.token })
 }
 
 export async function* writes(stage: Stage): AsyncGenerator<Figure> {
@@ -66,7 +34,7 @@ export async function* writes(stage: Stage): AsyncGenerator<Figure> {
   const cases: [string, Endpoint, Endpoint, number, number][] = [
     ['One write at a time behind 50 ms, sqld', node, link, 1, 1.3],
     ['The same with 16 writers', node, link, 16, 2.2],
-    ['The same on protocol v2', onCloud, cloudLink, 1, 3.3],
+    ['The same on protocol v2', onCloud, cloudLink, 1, 2.3],
     ['The same with `NEARSIDE_WRITE_ACK=origin`', hasty, link, 1, 1.05],
   ]
   const viaReplica = await interleaved(ROUNDS, { replica: writeTime(replica) })
@@ -91,32 +59,6 @@ export async function* writes(stage: Stage): AsyncGenerator<Figure> {
   }
   await Promise.all([node.stop(), hasty.stop(), onCloud.stop(), cloud.sqld.stop('SIGKILL')])
   cloud.stop()
-}
-
-export async function* propagation(stage: Stage): AsyncGenerator<Figure> {
-  const [link, redis] = [await far(stage.origin), await new RedisServer().start()]
-  const env = { REDIS_CONNECTION_STRING: redis.url }
-  const [first, second] = [await stage.node(link, env), await stage.node(link, env)]
-  const delays: number[] = []
-  const trips: number[] = []
-  while (delays.length < 3 * WRITES) {
-    const id = await execute(first, INSERT)
-    const shown = async (): Promise<void> => {
-      while ((await execute(second, 'SELECT max(id) FROM events')) !== id) await Bun.sleep(1)
-    }
-    delays.push(await timed(shown))
-    trips.push(await timed(() => fetch(`${link.url}/health`)))
-  }
-  const [delay, trip] = [median(delays), median(trips)]
-  yield {
-    work: "From a write's acknowledgement to its showing on another node",
-    nearside: ms(delay),
-    beside: `round trip ${ms(trip)}`,
-    result: `${delay < trip ? '−' : '+'}${ms(Math.abs(delay - trip))}`,
-    target: '+10 ms',
-    met: delay <= trip + 10,
-  }
-  await Promise.all([first.stop(), second.stop(), redis.stop()])
 }
 
 /** Reads are sent on a clock, whether or not earlier ones have been answered. */

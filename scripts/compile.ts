@@ -34,7 +34,11 @@ function embedAddon(path: string): BunPlugin {
 }
 
 /** Compiles the binary, for this machine unless another platform is given. */
-export async function compile(outfile: string, platform?: Platform): Promise<void> {
+export async function compile(
+  outfile: string,
+  platform?: Platform,
+  plugins: BunPlugin[] = [],
+): Promise<void> {
   const fromLibsql = createRequire(import.meta.resolve('libsql'))
   const addon = platform?.addon ?? fromLibsql.resolve(`@libsql/${addonTarget()}`)
   await Bun.build({
@@ -45,7 +49,7 @@ export async function compile(outfile: string, platform?: Platform): Promise<voi
     bytecode: true,
     minify: { syntax: true, whitespace: true },
     define: { 'process.env.NODE_ENV': '"production"' },
-    plugins: [embedAddon(addon)],
+    plugins: [embedAddon(addon), ...plugins],
     compile: {
       outfile,
       // Collects garbage sooner, at no measurable cost in speed.

@@ -1,9 +1,11 @@
 import { expect, test } from 'bun:test'
+import { join } from 'node:path'
 import { runChaos } from '../scripts/chaos/run.ts'
-import { BINARY, ORIGINS } from './support/rig.ts'
+import { compile } from '../scripts/compile.ts'
+import { BINARY, ORIGINS, tempFolder } from './support/rig.ts'
 
 test.each(ORIGINS)(
-  'three nodes in front of %s keep their promises through 30 s of faults',
+  'four nodes in front of %s keep their promises through 30 s of faults',
   async (origin) => {
     const { violations, counts } = await runChaos({ binary: BINARY, origin, seconds: 30, seed: 1 })
     expect(violations.slice(0, 5)).toEqual([])
@@ -27,3 +29,20 @@ test('the checker fails a real run whose clients drop their bookmarks', async ()
   found.delete('bookmarked read went back')
   expect([...found]).toEqual(['missed own write'])
 })
+
+test('the checker fails a real run of a binary whose table analysis leaves triggers out', async () => {
+  const binary = join(tempFolder(), 'nearside')
+  const withoutTriggers = (build) =>
+    build.onLoad({ filter: /table-graph\.ts$/ }, async ({ path }) => ({
+      contents: (await Bun.file(path).text()).replace('relation.triggers.push(names)', 'names'),
+    }))
+  await compile(binary, undefined, [{ name: 'without triggers', setup: withoutTriggers }])
+  const { violations } = await runChaos({
+    binary,
+    origin: 'cloud',
+    seconds: 8,
+    seed: 1,
+    calm: true,
+  })
+  expect(violations.map(({ anomaly }) => anomaly)).toContain('missed write of its node')
+}, 120_000)

@@ -167,6 +167,7 @@ describe('Turso Cloud', () => {
     const responses = [
       { type: 'execute', result },
       { type: 'get_autocommit', is_autocommit: true },
+      { type: 'execute', result },
       { type: 'close_sql' },
       { type: 'store_sql' },
     ]

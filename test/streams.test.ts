@@ -16,6 +16,7 @@ import {
   when,
 } from './support/hrana.ts'
 import { clientOf, ORIGINS, Rig } from './support/rig.ts'
+import { UNFOLLOWED } from './support/syncs.ts'
 
 describe.each(ORIGINS)('in front of %s', (kind) => {
   const rig = new Rig('all')
@@ -32,7 +33,8 @@ describe.each(ORIGINS)('in front of %s', (kind) => {
      CREATE VIEW latest AS SELECT last_insert_rowid() AS id;
      CREATE VIEW outer_latest AS SELECT * FROM "LATEST";`,
     )
-    node = await rig.node(relay)
+    // Some tests count the bytes sent to the origin, which a sync in the background would add to.
+    node = await rig.node(relay, { ...UNFOLLOWED, NEARSIDE_WRITE_ACK: 'replica' })
   })
 
   const pipelinesSent = () => relay.requests.filter((path) => path === '/v3/pipeline').length

@@ -18,10 +18,15 @@ export const SCHEMA = `
     UPDATE implied SET balance = balance - new.amount WHERE id = new.payer;
     UPDATE implied SET balance = balance + new.amount WHERE id = new.payee;
   END;
+  CREATE TABLE mirror (client INTEGER PRIMARY KEY, sequence INTEGER);
+  CREATE TRIGGER reflect AFTER UPDATE ON registers BEGIN
+    REPLACE INTO mirror VALUES (new.client, new.sequence);
+  END;
   WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n LIMIT ${ACCOUNTS})
   INSERT INTO accounts SELECT i, ${OPENING_BALANCE} FROM n;
   INSERT INTO implied SELECT * FROM accounts;
-  INSERT INTO registers SELECT id, 0 FROM accounts LIMIT ${CLIENTS};`
+  INSERT INTO registers SELECT id, 0 FROM accounts LIMIT ${CLIENTS};
+  INSERT INTO mirror SELECT * FROM registers;`
 
 export const SNAPSHOT = [
   'SELECT balance FROM accounts ORDER BY id',
@@ -104,9 +109,13 @@ export class BankClient {
   async #read(): Promise<
     Omit<Read, 'client' | 'bookmarked' | 'node' | 'began' | 'ended'> | undefined
   > {
-    const results = await this.#client.batch(SNAPSHOT, 'read').catch(() => undefined)
-    if (!results) return undefined
+    // No write names the mirror, so a node has to find out from the trigger that it changes.
+    const isWhole = this.#random.below(2) === 0
+    const queries = isWhole ? SNAPSHOT : ['SELECT sequence FROM mirror ORDER BY client']
+    const results = await this.#client.batch(queries, 'read').catch(() => undefined)
+    if (!results?.[0]) return undefined
     const column = ({ rows }: ResultSet): number[] => rows.map((row) => Number(row[0]))
+    if (!isWhole) return { type: 'read', route: this.#last.route, registers: column(results[0]) }
     const [balances = [], implied = [], registers = [], [version = 0] = []] = results.map(column)
     return { type: 'read', route: this.#last.route, balances, implied, registers, version }
   }

@@ -46,11 +46,12 @@ export function check({ events, ledger }: History): Violation[] {
       continue
     }
     const { balances, implied, registers, version } = event
-    const total = balances.reduce((sum, balance) => sum + balance, 0)
+    const total = balances?.reduce((sum, balance) => sum + balance, 0)
     const misses = (writer: number, sequence = 0): boolean => (registers[writer] ?? 0) < sequence
     report(
       'torn read',
-      total !== ACCOUNTS * OPENING_BALANCE || String(balances) !== String(implied),
+      total !== undefined &&
+        (total !== ACCOUNTS * OPENING_BALANCE || String(balances) !== String(implied)),
     )
     report(
       'read of a write that never happened',
@@ -62,6 +63,7 @@ export function check({ events, ledger }: History): Violation[] {
     )
     if (!event.bookmarked) continue
     report('missed own write', misses(client, own.get(client)))
+    if (version === undefined) continue
     report('bookmarked read went back', version < (lastVersion.get(client) ?? 0))
     lastVersion.set(client, version)
   }

@@ -7,11 +7,12 @@ import type { Random } from './random.ts'
 
 export type OriginKind = 'sqld' | 'cloud'
 
-const NODES = 3
+/** Each node's `NEARSIDE_WRITE_ACK`. */
+const ACKS = ['auto', 'auto', 'origin', 'replica']
 const LINK_MS = 4
 const PUSH = /\/LogEntries$/
 
-/** Three nodes, Redis and an origin, and the harm that can be done to them. */
+/** Four nodes, Redis and an origin, and the harm that can be done to them. */
 export class Cluster {
   readonly sqld: Sqld
   readonly nodes: Node[] = []
@@ -39,7 +40,7 @@ export class Cluster {
     await Promise.all([this.sqld.start(), this.#redis.start()])
     await prepare(this.sqld.url)
     if (this.#cloud) this.#cloud.start().history().framesPerGeneration = 400
-    for (let index = 0; index < NODES; index++) {
+    for (const ack of ACKS) {
       const link = await new Relay((this.#cloud ?? this.sqld).port, LINK_MS).open()
       const node = new Node([binary], {
         TURSO_DATABASE_URL: link.url,
@@ -49,7 +50,7 @@ export class Cluster {
         NEARSIDE_FRESH_WITHIN: follows ? undefined : 'off',
         NEARSIDE_SECRET: 'one secret for the fleet',
         NEARSIDE_SYNC_TIMEOUT: '2',
-        NEARSIDE_WRITE_ACK: index === 0 ? 'origin' : 'replica',
+        NEARSIDE_WRITE_ACK: ack,
         QUIET: 'true',
       })
       this.#links.push(link)

@@ -20,16 +20,17 @@ export interface Write extends Timed {
   outcome: 'acknowledged' | 'refused' | 'unknown'
 }
 
+/** A read of the whole bank, or of the registers alone. */
 export interface Read extends Timed {
   type: 'read'
   route: string
-  balances: number[]
+  balances?: number[]
   /** The balances that the ledger implies, read by another statement of the same snapshot. */
-  implied: number[]
+  implied?: number[]
   /** Each client's last write. */
   registers: number[]
   /** Ledger entries in all. */
-  version: number
+  version?: number
 }
 
 export interface History {

@@ -14,6 +14,8 @@ export interface ChaosOptions {
   seed: number
   /** Turns Redis and following off and has clients drop their bookmarks, which the checker must notice. */
   sabotage?: boolean
+  /** Leaves out the faults. */
+  calm?: boolean
 }
 
 export interface Report {
@@ -32,6 +34,7 @@ export async function runChaos({
   seconds,
   seed,
   sabotage,
+  calm = sabotage,
 }: ChaosOptions): Promise<Report> {
   const cluster = new Cluster(origin)
   const counts: Record<string, number> = {}
@@ -80,7 +83,7 @@ export async function runChaos({
     // Each kind comes once before any comes again.
     for (
       let due: [string, () => Promise<unknown>][] = [];
-      performance.now() < deadline && !sabotage;
+      performance.now() < deadline && !calm;
     ) {
       if (due.length === 0) due = Object.entries(cluster.faults(random))
       const [[name, fault]] = due.splice(random.below(due.length), 1) as [(typeof due)[number]]

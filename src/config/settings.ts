@@ -54,7 +54,7 @@ const variables = z.object({
     .string()
     .min(SHORTEST_SECRET, `must be at least ${SHORTEST_SECRET} characters`)
     .optional(),
-  NEARSIDE_WRITE_ACK: choice(['replica', 'origin']).default('replica'),
+  NEARSIDE_WRITE_ACK: choice(['auto', 'replica', 'origin']).default('auto'),
   NEARSIDE_FRESH_WITHIN: durationOrOff.default(1000),
   NEARSIDE_MAX_STALENESS: duration('positive').optional(),
   NEARSIDE_READERS: wholeNumber(1, 64).optional(),
@@ -88,6 +88,8 @@ export interface Limits {
   storedSql: { count: number; chars: number }
 }
 
+export type WriteAck = z.output<typeof variables>['NEARSIDE_WRITE_ACK']
+
 export interface Settings {
   databases: DatabaseSettings
   access: AccessSettings
@@ -98,7 +100,7 @@ export interface Settings {
   encryptionKey: string | undefined
   syncIntervalMs: number
   freshWithinMs: number | undefined
-  writeAck: 'replica' | 'origin'
+  writeAck: WriteAck
   maxStalenessMs: number | undefined
   readers: number
   redis: { url: string; channel: string; debounceMs: number } | undefined

@@ -20,12 +20,7 @@ export interface DatabaseReport extends ReplicaReading {
 }
 
 export function reportOn({ name, replica, origin }: Database): DatabaseReport {
-  const {
-    age = null,
-    forwardReason: obstacle = null,
-    lastError = null,
-    isReady: local,
-  } = replica.state
+  const { age = null, obstacle = null, lastError = null, isReady: local } = replica.state
   return { name, age, local, obstacle, lastError, originUp: origin.isUp, ...replica.facts }
 }
 

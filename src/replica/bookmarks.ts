@@ -105,7 +105,7 @@ export class Bookmarks {
     let serial = 0
     let next: number | undefined
     for (const [at, bookmark] of open.entries()) {
-      let needed = this.#awaited.get(bookmark)
+      let needed = this.#awaited.get(bookmark) ?? this.#startedSyncOf(bookmark)
       if (needed === undefined) {
         next ??= this.#schedule.request()
         needed = next
@@ -122,6 +122,15 @@ export class Bookmarks {
   /** As `reach`, without a sync. */
   isLikelyReached(list: string | undefined, index: number | undefined): boolean {
     return this.#unreached(list, index).every((bookmark) => this.#isLikely(bookmark))
+  }
+
+  /** The sync that one of this replica's own markers names, if that is under way. */
+  #startedSyncOf(bookmark: string): number | undefined {
+    const [, database, issuer, , , , sync] = BOOKMARK.exec(bookmark) ?? []
+    const isOwn = database === this.#database && issuer === this.#issuer && sync !== undefined
+    return isOwn && this.#state.hasStarted(Number(sync)) && this.#schedule.isRunning
+      ? Number(sync)
+      : undefined
   }
 
   #unreached(list: string | undefined, index: number | undefined): string[] {

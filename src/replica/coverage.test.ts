@@ -24,8 +24,8 @@ function replica() {
         started.resolve()
       }),
   })
-  const coverage = new Coverage(state, schedule, { isOpen: false }, 'replica')
-  const write = (index) => coverage.cover(coverage.begin(false), index)
+  const coverage = new Coverage(state, schedule, { ack: 'replica', push: { isOpen: false } })
+  const write = (index) => coverage.cover(coverage.begin(false), { index, tables: 'all' })
   return {
     state,
     schedule,

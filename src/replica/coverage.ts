@@ -1,3 +1,6 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import type { WriteAck } from '../config/settings.ts'
+import type { Tables } from '../sql/table-graph.ts'
 import type { Schedule } from './schedule.ts'
 import type { ReplicaState } from './state.ts'
 
@@ -28,20 +31,34 @@ export interface PendingWrite {
   readonly timer: Timer | undefined
 }
 
+/** What is known of a write when the origin has acknowledged it. */
+export interface Acknowledged {
+  /** Its `replication_index`, if the origin gave one. */
+  index?: number
+  tables: Tables
+  /** Whether its caller carries bookmarks. */
+  isBookmarked?: boolean
+}
+
+export interface CoverageOptions {
+  ack: WriteAck
+  push: Pushed
+  /** Whether several reads of these tables would have to wait for one sync. */
+  isReadOften(tables: Tables): boolean
+}
+
 /** Keeps read-your-writes: sees to it that the replica holds, or covers, each acknowledged write. */
 export class Coverage {
   readonly #state: ReplicaState
   readonly #schedule: Schedule
-  readonly #push: Pushed
-  readonly #writerWaits: boolean
-  /** How many acknowledged writes are waiting for a sync. */
+  readonly #options: CoverageOptions
+  /** How many writers are waiting for a sync. */
   #waiting = 0
 
-  constructor(state: ReplicaState, schedule: Schedule, push: Pushed, ack: 'replica' | 'origin') {
-    this.#push = push
+  constructor(state: ReplicaState, schedule: Schedule, options: CoverageOptions) {
     this.#state = state
     this.#schedule = schedule
-    this.#writerWaits = ack === 'replica'
+    this.#options = options
   }
 
   /**
@@ -56,24 +73,44 @@ export class Coverage {
   /** Call as a write is sent, saying whether it looks like one that commits. */
   begin(commits: boolean): PendingWrite {
     const { hasFiles, frame, nextSync } = this.#state
-    const early =
-      commits && this.#writerWaits && hasFiles && frame !== undefined && !this.#push.isOpen
+    const { ack, push } = this.#options
+    const early = commits && ack !== 'origin' && hasFiles && frame !== undefined && !push.isOpen
     const timer = early ? setTimeout(() => this.#schedule.request(), BEHIND_MS) : undefined
     return { nextSync, frame, timer }
   }
 
   /**
-   * Call when the origin has acknowledged a write, with its `replication_index` if it gave one.
-   * Afterwards no read on this node can miss the write. Says whether the replica holds it.
+   * Call when the origin has acknowledged a write. Afterwards no read on this node can miss it: either
+   * the writer has waited, or the reads will. Says whether the replica holds it.
    */
-  async cover(write: PendingWrite, index: number | undefined): Promise<boolean> {
+  async cover(
+    write: PendingWrite,
+    { index, tables, isBookmarked }: Acknowledged,
+  ): Promise<boolean> {
+    const state = this.#state
+    const { ack, push, isReadOften } = this.#options
+    const sync = state.nextSync
     clearTimeout(write.timer)
-    this.#waiting++
-    try {
-      return await this.#cover(write, index)
-    } finally {
-      this.#waiting--
+    if (this.#isPushable(write, index) && (state.frame ?? -1) >= index) return true
+    // Starting a sync takes a moment, so an acknowledgement that does not wait for it goes first.
+    if (ack === 'origin' || !state.hasFiles) {
+      setImmediate(() => state.hasStarted(sync) || this.#schedule.request())
+      state.requireSync(sync)
+      return false
     }
+    // A push takes moments, and gives a bookmark that needs no sync on any node.
+    const writerWaits = ack === 'replica' || (isBookmarked && push.isOpen) || isReadOften(tables)
+    if (!writerWaits) {
+      const covering = nextTurn().then(() => this.#covered(write, index, sync))
+      state.uncovered.add(tables, sync, covering)
+      return false
+    }
+    this.#waiting++
+    const isCovered = await this.#covered(write, index, sync)
+    this.#waiting--
+    if (!isCovered && ack === 'replica') state.requireSync(sync)
+    else if (!isCovered) state.uncovered.add(tables, sync, Promise.resolve(false))
+    return isCovered
   }
 
   /**
@@ -86,30 +123,29 @@ export class Coverage {
     return this.#schedule.wait(this.#schedule.request(), SYNC_WAIT_MS)
   }
 
-  async #cover(write: PendingWrite, index: number | undefined): Promise<boolean> {
+  /** Whether a pushed frame would show it. One that comes after it was sent is of the log that took it. */
+  #isPushable(write: PendingWrite, index: number | undefined): index is number {
+    return this.#options.push.isOpen && index !== undefined && index > (write.frame ?? index)
+  }
+
+  /** Whether the replica comes to hold a write in time. `sync` is the first to start after its answer. */
+  async #covered(write: PendingWrite, index: number | undefined, sync: number): Promise<boolean> {
     const [state, schedule] = [this.#state, this.#schedule]
     const deadline = performance.now() + SYNC_WAIT_MS
-    const waits = this.#writerWaits && state.hasFiles
-    const covering = state.nextSync
-    // A frame that was pushed after the write was sent is of the log that took the write.
-    if (this.#push.isOpen && index !== undefined && index > (write.frame ?? index)) {
-      this.#push.hurry()
-      if (await state.reaches(index, waits ? PUSH_WAIT_MS : 0)) return true
+    if (this.#isPushable(write, index)) {
+      this.#options.push.hurry()
+      if (await state.reaches(index, PUSH_WAIT_MS)) return true
     }
     // An index below where the replica stood is from another log.
-    if (waits && index !== undefined && index >= (write.frame ?? 0)) {
+    if (index !== undefined && index >= (write.frame ?? 0)) {
       const holdsIndex = (): boolean =>
         state.hasSynced(write.nextSync) && (state.frame ?? -1) >= index
       if (state.hasStarted(write.nextSync) && !holdsIndex())
-        await schedule.wait(covering - 1, schedule.isRunning ? SYNC_WAIT_MS : 0)
+        await schedule.wait(sync - 1, schedule.isRunning ? deadline - performance.now() : 0)
       if (holdsIndex()) return true
     }
-    // Starting a sync takes a moment, which an acknowledgement that does not wait for it can save.
-    if (!waits) setImmediate(() => state.hasStarted(covering) || schedule.request())
-    else if (!state.hasStarted(covering)) schedule.request()
-    if (waits) await schedule.wait(covering, deadline - performance.now())
-    if (state.hasSynced(covering)) return true
-    state.requireSync(covering)
-    return false
+    if (!state.hasStarted(sync)) schedule.request()
+    await schedule.wait(sync, deadline - performance.now())
+    return state.hasSynced(sync)
   }
 }

@@ -1,3 +1,4 @@
+import type { WriteAck } from '../config/settings.ts'
 import { messageOf } from '../errors.ts'
 import { NO_INDEX, type ReplicaFile, type Task } from '../ipc/messages.ts'
 import { taskText } from '../ipc/wire.ts'
@@ -13,6 +14,7 @@ import { readLogPosition } from './store/position.ts'
 import { Store } from './store/store.ts'
 import type { Upstream } from './sync/download.ts'
 import { type SyncHost, Synchronizer } from './sync/synchronizer.ts'
+import { TableUsage } from './table-usage.ts'
 import type { Workers } from './workers.ts'
 
 export interface ReplicaOptions {
@@ -24,7 +26,7 @@ export interface ReplicaOptions {
   freshWithinMs: number | undefined
   /** Whether it keeps its push stream while nobody reads it. */
   isAlwaysFollowed: boolean
-  writeAck: 'replica' | 'origin'
+  writeAck: WriteAck
   maxStalenessMs: number | undefined
   engine: OriginEngine
 }
@@ -54,6 +56,8 @@ export interface Facts {
 const PROGRESS_EVERY_MS = 2000
 /** How long after its last read a database keeps its push stream. */
 const FOLLOWED_MS = 60_000
+/** About how long a small sync takes beyond its round trip. */
+const APPLY_MS = 10
 const CHECK_ATTEMPTS = 5
 const RECHECK_MS = 1000
 /**
@@ -68,6 +72,7 @@ export class Replica {
   readonly schedule: Schedule
   readonly coverage: Coverage
   readonly bookmarks: Bookmarks
+  readonly usage: TableUsage = new TableUsage(this)
   /** Called when a sync has ended, with its error if it failed. */
   onSynced: (ms: number, error: unknown) => void = () => {}
   readonly #options: ReplicaOptions
@@ -108,7 +113,12 @@ export class Replica {
       log,
       host,
     })
-    this.coverage = new Coverage(state, this.schedule, this.#synchronizer.push, options.writeAck)
+    this.coverage = new Coverage(state, this.schedule, {
+      ack: options.writeAck,
+      push: this.#synchronizer.push,
+      isReadOften: (tables) =>
+        this.usage.isReadOften(tables, origin.roundTripMs + APPLY_MS, Date.now()),
+    })
     this.#adoptFiles()
     this.schedule.request()
   }
@@ -116,6 +126,11 @@ export class Replica {
   /** 1 for sqld and 2 for Turso Cloud, once a sync has found out. */
   get protocol(): 1 | 2 | null {
     return this.#store.manifest.protocol
+  }
+
+  /** Whether it needs to know the tables of each write. */
+  get tracksTables(): boolean {
+    return this.#options.writeAck === 'auto'
   }
 
   get syncTraffic(): SyncTraffic {
@@ -142,9 +157,10 @@ export class Replica {
   }
 
   /** Call for each read. One that finds the replica old starts a sync, and does not wait for it. */
-  noteRead(): void {
-    const { freshWithinMs } = this.#options
+  noteRead(task: Task): void {
+    const { freshWithinMs, writeAck } = this.#options
     this.#readAt = Date.now()
+    if (writeAck === 'auto') this.usage.noteRead(task, this.#readAt)
     if (freshWithinMs === undefined) return
     // While others keep writing, the sync sets out a round trip early so as to be back in time.
     const leadMs = this.#wasBehind ? Math.min(this.#origin.roundTripMs, freshWithinMs / 2) : 0
@@ -245,6 +261,7 @@ export class Replica {
       invalidated: () => {
         state.invalidate()
         bookmarks.reset()
+        this.usage.forgetSchema()
       },
       isWanted: () =>
         freshWithinMs !== undefined &&

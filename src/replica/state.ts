@@ -1,5 +1,6 @@
 import { messageOf } from '../errors.ts'
 import { DatabaseMissing, SyncerError, Unsupported } from './sync/failures.ts'
+import { UncoveredWrites } from './uncovered.ts'
 
 /** Why a replica's reads go to the origin. */
 export type ForwardReason =
@@ -40,6 +41,8 @@ export class ReplicaState {
   contentVersion = ++contentVersions
   /** The last frame of sqld's log that the files hold. */
   frame: number | undefined
+  /** Acknowledged writes that hold up only the reads of their own tables. */
+  readonly uncovered = new UncoveredWrites(() => this.#saveUncovered())
   readonly #options: StateOptions
   #files: 'absent' | 'checking' | 'readable' | 'closed'
   /** When the last good sync began, in Unix milliseconds. */
@@ -53,12 +56,14 @@ export class ReplicaState {
   #coveringSync: number
   /** Responses that are reporting writes and have not ended. */
   #holds = 0
+  #savedUncovered: boolean
 
   constructor(options: StateOptions) {
     const { complete, syncedAt, hasUncoveredWrite } = options.initial
     this.#options = options
     this.#files = complete ? 'readable' : 'absent'
     this.#syncedAt = syncedAt
+    this.#savedUncovered = hasUncoveredWrite
     this.#coveringSync = hasUncoveredWrite ? this.nextSync : 0
   }
 
@@ -78,15 +83,21 @@ export class ReplicaState {
     return (this.#lastSucceeded === 0 || isFailing) && origin.isUp ? 'not-synced' : undefined
   }
 
+  /** Why it is not ready. */
+  get obstacle(): ForwardReason | undefined {
+    return this.forwardReason ?? (this.isReady ? undefined : 'uncovered-write')
+  }
+
   /** Whether reads are local, apart from the moments in which a write is being covered. */
   get isReady(): boolean {
     const reason = this.forwardReason
-    return !reason || (reason === 'uncovered-write' && this.#lastSucceeded > 0 && !this.#failure)
+    if (!reason) return this.uncovered.isEmpty || !this.#failure
+    return reason === 'uncovered-write' && this.#lastSucceeded > 0 && !this.#failure
   }
 
   /** Whether reads can be answered, by the replica or by the origin. */
   get isHealthy(): boolean {
-    return this.#options.origin.isUp || this.forwardReason === undefined
+    return this.#options.origin.isUp || this.obstacle === undefined
   }
 
   /** Seconds since the last good sync began. Undefined while there is no replica. */
@@ -145,13 +156,13 @@ export class ReplicaState {
   }
 
   syncSucceeded(sync: number, began: number): void {
-    const wasUncovered = this.#hasUncoveredWrite
     if (this.#files === 'absent') this.#files = 'readable'
     this.#syncedAt = began
     this.#lastSucceeded = sync
     this.#failures = 0
     this.#failure = undefined
-    if (wasUncovered) this.#saveUncovered()
+    this.uncovered.synced(sync)
+    this.#saveUncovered()
   }
 
   syncFailed(error: unknown): void {
@@ -210,9 +221,8 @@ export class ReplicaState {
 
   /** Sends reads to the origin until this sync has succeeded. */
   requireSync(sync: number): void {
-    const wasUncovered = this.#hasUncoveredWrite
     this.#coveringSync = Math.max(this.#coveringSync, sync)
-    if (!wasUncovered) this.#saveUncovered()
+    this.#saveUncovered()
   }
 
   /** Sends reads to the origin while a caller is being told of writes that cannot be covered yet. */
@@ -232,6 +242,9 @@ export class ReplicaState {
   }
 
   #saveUncovered(): void {
-    if (this.#files !== 'closed') this.#options.saveUncovered(this.#hasUncoveredWrite)
+    const isUncovered = this.#hasUncoveredWrite || !this.uncovered.isEmpty
+    if (this.#files === 'closed' || isUncovered === this.#savedUncovered) return
+    this.#savedUncovered = isUncovered
+    this.#options.saveUncovered(isUncovered)
   }
 }

@@ -39,7 +39,7 @@ export function createApp(services: Services): Hono<Env> {
     const state = databases.main?.replica.state
     if (!state || state.isReady) return jsonReply(OK)
     // Other errors may quote the origin, and this route takes no token.
-    const status = state.forwardReason
+    const status = state.obstacle
     return jsonReply({ status, cause: status === 'unsupported' ? state.lastError : undefined }, 503)
   })
   open('/version', () =>

@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache'
 import { AdmissionFilter } from '../admission-filter.ts'
+import { textsOf } from '../hrana/texts.ts'
 import { shapeOf } from '../sql/shape.ts'
 import type { RequestContext } from '../stream/context.ts'
-import { textsOf } from '../stream/plan.ts'
 
 const SHAPES_KEPT = 500
 const LONGEST = 1000

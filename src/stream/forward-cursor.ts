@@ -6,6 +6,7 @@ import { BLOCKED, networkFailure } from '../origin/failures.ts'
 import { ownStatement, releaseStream } from '../origin/pipeline.ts'
 import type { Backend, RequestContext } from './context.ts'
 import { type Entries, type MoreEntries, withIdleLimit } from './entries.ts'
+import { SCHEMA_VERSION } from './footprint.ts'
 import { Forwarder } from './forwarder.ts'
 import { effectsOf, isInert, type PlannedCursor, pinsStream } from './plan.ts'
 import type { StreamState } from './state.ts'
@@ -24,12 +25,13 @@ export async function forwardCursor(
   context: RequestContext,
 ): Promise<Entries> {
   const { steps } = planned
-  const forwarder = new Forwarder(backend, state, effectsOf([planned]), context)
+  const forwarder = new Forwarder(backend, state, effectsOf([planned]), context, [planned])
+  const question = forwarder.asksSchemaVersion ? SCHEMA_VERSION : 'SELECT NULL'
   const added: InlineStep[] = [
     { condition: { type: 'is_autocommit' }, stmt: ownStatement('SELECT 1') },
     {
       condition: null,
-      stmt: ownStatement(forwarder.effects.setsForeignKeys ? 'PRAGMA foreign_keys' : 'SELECT NULL'),
+      stmt: ownStatement(forwarder.effects.setsForeignKeys ? 'PRAGMA foreign_keys' : question),
     },
   ]
   const cursor = await forwarder.send((stream) =>
@@ -57,6 +59,7 @@ class ForwardedCursor implements MoreEntries {
   #step = -1
   #autocommit = false
   #foreignKeys: boolean | undefined
+  #schemaVersion: number | undefined
   #index: number | undefined
   #failed = false
   #hasPinned = false
@@ -131,6 +134,7 @@ class ForwardedCursor implements MoreEntries {
       foreignKeys: this.#foreignKeys,
       setsRowid: this.#setsRowid,
       index: this.#index,
+      schemaVersion: this.#schemaVersion,
       isBlocked: this.#wasBlocked && !this.#hasRun,
       effects: unsure
         ? { ...effects, reopens: true, pins: this.#hasPinned || effects.setsForeignKeys }
@@ -146,7 +150,7 @@ class ForwardedCursor implements MoreEntries {
     await this.#forwarder.failed(failure)
     // The caller has seen some steps succeed.
     const { coverage } = this.#backend.replica
-    if (hold) await coverage.cover(coverage.begin(false), undefined)
+    if (hold) await coverage.cover(coverage.begin(false), { tables: 'all' })
     return failure
   }
 
@@ -155,8 +159,9 @@ class ForwardedCursor implements MoreEntries {
     if (typeof entry === 'string') {
       if (this.#step < this.#added) return `${entry}\n`
       const [value] = JSON.parse(entry).row
-      if (this.#step > this.#added && value?.type === 'integer')
-        this.#foreignKeys = value.value !== '0'
+      if (this.#step === this.#added || value?.type !== 'integer') return ''
+      if (this.#forwarder.effects.setsForeignKeys) this.#foreignKeys = value.value !== '0'
+      else this.#schemaVersion = Number(value.value)
       return ''
     }
     if (entry.type === 'replication_index') {
@@ -166,11 +171,10 @@ class ForwardedCursor implements MoreEntries {
     if (entry.type === 'error') this.#failed = true
     if ('error' in entry && entry.error.code === BLOCKED) this.#wasBlocked = true
     if ('step' in entry) this.#step = entry.step
-    if (entry.type === 'step_end')
-      this.#hasRun ||=
-        !this.#planned.byStep?.[this.#step]?.every(isInert) && this.#step < this.#added
     if (entry.type === 'step_end') {
-      this.#hasPinned ||= this.#planned.byStep?.[this.#step]?.some(pinsStream) === true
+      const statements = this.#planned.byStep?.[this.#step] ?? []
+      this.#hasRun ||= !statements.every(isInert)
+      this.#hasPinned ||= statements.some(pinsStream)
       this.#setsRowid ||= Number(entry.last_insert_rowid ?? 0) !== 0
     }
     this.#autocommit ||= this.#step === this.#added

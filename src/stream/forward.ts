@@ -10,6 +10,7 @@ import {
   sendPipeline,
 } from '../origin/pipeline.ts'
 import type { Backend, RequestContext } from './context.ts'
+import { SCHEMA_VERSION } from './footprint.ts'
 import { Forwarder } from './forwarder.ts'
 import { effectsOf, isInert, type Planned, pinsStream } from './plan.ts'
 import type { StreamState } from './state.ts'
@@ -34,11 +35,14 @@ export async function forward(
   context: RequestContext,
 ): Promise<StreamResult[]> {
   const { origin } = backend
-  const forwarder = new Forwarder(backend, state, effectsOf(planned), context)
+  const forwarder = new Forwarder(backend, state, effectsOf(planned), context, planned)
   const asksForeignKeys = forwarder.effects.setsForeignKeys && !close
   const requests: (SqlRequest | StoreRequest)[] = planned.map(({ request }) => request)
   requests.push({ type: 'get_autocommit' })
   if (asksForeignKeys) requests.push({ type: 'execute', stmt: ownStatement('PRAGMA foreign_keys') })
+  const versionAt = requests.length
+  if (forwarder.asksSchemaVersion)
+    requests.push({ type: 'execute', stmt: ownStatement(SCHEMA_VERSION) })
   if (forwarder.effects.writes && !close) requests.push(...KEEP_OPEN)
 
   const { stream, results } = await forwarder.send(async (open): Promise<Reply> => {
@@ -57,13 +61,14 @@ export async function forward(
 
   const answers = results.slice(0, planned.length)
   const ran = planned.filter((each, at) => !isUnparsed(each, answers[at]))
-  const foreignKeys = responseOf(results[planned.length + 1])?.result?.rows?.[0]?.[0]
+  const foreignKeys = asksForeignKeys ? integerIn(results[planned.length + 1]) : undefined
   const last = planned.findLastIndex(({ statements }) => statements.length > 0)
   const index = responseOf(answers[last])?.result?.replication_index
   await forwarder.settle({
     stream,
     autocommit: responseOf(results[planned.length])?.is_autocommit ?? stream === undefined,
-    foreignKeys: foreignKeys?.type === 'integer' ? foreignKeys.value !== '0' : undefined,
+    foreignKeys: foreignKeys === undefined ? undefined : foreignKeys !== 0,
+    schemaVersion: integerIn(results[versionAt]),
     index: index == null ? undefined : Number(index),
     isBlocked: isBlocked(planned, answers),
     setsRowid: planned.some((each, at) => setsRowid(each, answers[at])),
@@ -79,6 +84,11 @@ export async function forward(
 
 function responseOf(result: OriginResult | undefined): OriginResponse | undefined {
   return result?.type === 'ok' ? result.response : undefined
+}
+
+function integerIn(result: OriginResult | undefined): number | undefined {
+  const value = responseOf(result)?.result?.rows?.[0]?.[0]
+  return value?.type === 'integer' ? Number(value.value) : undefined
 }
 
 /** Whether nothing of the request ran. Of several statements, those before the bad one may have. */

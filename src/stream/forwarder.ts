@@ -3,7 +3,8 @@ import { ownStatement, releaseStream, sendPipeline } from '../origin/pipeline.ts
 import type { OriginStream, RequestOptions } from '../origin/request.ts'
 import type { PendingWrite } from '../replica/coverage.ts'
 import type { Backend, RequestContext } from './context.ts'
-import { altersStream, type Effects } from './plan.ts'
+import { footprintOf, tablesOf } from './footprint.ts'
+import { altersStream, type Effects, type Planned } from './plan.ts'
 import { isBound, needsOriginStream, type StreamState } from './state.ts'
 
 /** What the origin said of a stream at the end of a forwarded request. */
@@ -17,6 +18,8 @@ export interface StreamOutcome {
   isBlocked?: boolean
   /** The `replication_index` of the last request. */
   index: number | undefined
+  /** The schema's version afterwards, if it was asked for. */
+  schemaVersion?: number
   /** What did run, which is less than was sent if the origin refused to parse some of it. */
   effects: Effects
 }
@@ -25,13 +28,27 @@ export interface StreamOutcome {
 export class Forwarder {
   readonly effects: Effects
   readonly options: RequestOptions
+  /** Whether the request should end with `SCHEMA_VERSION`. */
+  readonly asksSchemaVersion: boolean
   readonly #backend: Backend
   readonly #state: StreamState
   readonly #context: RequestContext
   readonly #write: PendingWrite
   readonly #wasDirty: boolean
+  readonly #before: StreamState
+  readonly #planned: Planned[] | undefined
 
-  constructor(backend: Backend, state: StreamState, effects: Effects, context: RequestContext) {
+  /** Without `planned`, the request may write to any table. */
+  constructor(
+    backend: Backend,
+    state: StreamState,
+    effects: Effects,
+    context: RequestContext,
+    planned?: Planned[],
+  ) {
+    const { replica } = backend
+    this.#before = { ...state }
+    this.#planned = replica.tracksTables ? planned : undefined
     this.#backend = backend
     this.#state = state
     this.#context = context
@@ -41,7 +58,7 @@ export class Forwarder {
     this.options = {
       writes: effects.writes || commits,
       // sqld checks all of a request before it runs it. Turso Cloud promises no such thing.
-      mayStopMidway: backend.replica.protocol === 1 ? effects.storesDataMidway : effects.storesData,
+      mayStopMidway: replica.protocol === 1 ? effects.storesDataMidway : effects.storesData,
       attaches: effects.attaches,
       merged: context.merged,
       abandoned: () => context.abandoned(),
@@ -49,7 +66,10 @@ export class Forwarder {
     if (this.options.writes)
       context.writes = commits ? { ...effects.verbs, commit: 1 } : effects.verbs
     const bare = effects.writes && !state.inTransaction && !effects.opens
-    this.#write = backend.replica.coverage.begin(commits || bare)
+    this.#write = replica.coverage.begin(commits || bare)
+    const mayCommit = commits || (effects.writes && !state.inTransaction)
+    this.asksSchemaVersion = this.#planned !== undefined && mayCommit
+    if (this.#planned && (effects.writes || effects.opens)) replica.usage.refresh()
   }
 
   /** Whether the origin's stream is needed afterwards. */
@@ -119,7 +139,10 @@ export class Forwarder {
     const wrote = effects.writes || this.#wasDirty
     const committed =
       wrote && (effects.reopens || (autocommit && (effects.writes || effects.commits)))
+    const footprint =
+      committed || !autocommit ? footprintOf(replica.usage, this.#planned, this.#before) : undefined
     this.#record(outcome)
+    if (state.origin && !autocommit) state.origin = { ...state.origin, footprint }
     if (state.origin && !needsOriginStream(state)) {
       releaseStream(origin, state.origin)
       state.origin = undefined
@@ -127,12 +150,15 @@ export class Forwarder {
     const { marker } = replica.bookmarks
     if (committed) this.#backend.announce()
     else clearTimeout(this.#write.timer)
-    // Syncs are refused too, so waiting for one would end local reads for nothing.
-    if (committed && outcome.isBlocked) replica.coverage.uncertain(this.#write)
+    if (outcome.isBlocked) {
+      // Syncs are refused too. Waiting for one, or a marker, would end local reads for nothing.
+      if (committed) replica.coverage.uncertain(this.#write)
+      return
+    }
+    const tables = tablesOf(footprint, outcome.schemaVersion)
+    const isBookmarked = this.#context.bookmark !== undefined
     const covered =
-      committed && !outcome.isBlocked && (await replica.coverage.cover(this.#write, index))
-    // A marker would send the caller's later reads to an origin that refuses them.
-    if (outcome.isBlocked) return
+      committed && (await replica.coverage.cover(this.#write, { index, tables, isBookmarked }))
     this.#context.bookmark = covered ? replica.bookmarks.position : marker
   }
 

@@ -165,9 +165,3 @@ export function pinsStream({ kind }: Statement): boolean {
 export function altersStream({ opens, pins, setsForeignKeys }: Effects): boolean {
   return opens || pins || setsForeignKeys
 }
-
-export function textsOf(request: SqlRequest): string[] {
-  if (request.type === 'batch') return request.batch.steps.map(({ stmt }) => stmt.sql)
-  if (request.type === 'get_autocommit') return []
-  return [request.type === 'execute' ? request.stmt.sql : request.sql]
-}

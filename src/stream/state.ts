@@ -1,8 +1,13 @@
 import type { OriginStream } from '../origin/request.ts'
+import type { Footprint } from '../replica/table-usage.ts'
 
 /** All that one Hrana stream remembers, apart from stored SQL. Every field starts unset. */
 export interface StreamState {
-  origin?: OriginStream
+  /**
+   * The origin's stream. The footprint is that of its open transaction. It is kept in here, which each
+   * request replaces, so that it cannot outlive a request on a node that does not add to it.
+   */
+  origin?: OriginStream & { footprint?: Footprint }
   /** A transaction is open at the origin, or may be. */
   inTransaction?: boolean
   /** That transaction has written. */

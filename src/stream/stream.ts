@@ -1,6 +1,7 @@
 import { AuthError } from '../access/caller.ts'
 import { NearsideError, toHranaError } from '../errors.ts'
 import { autocommitResponse, errorEntry } from '../hrana/encode.ts'
+import { textsOf } from '../hrana/texts.ts'
 import type { StreamResult } from '../hrana/types.ts'
 import type { Task } from '../ipc/messages.ts'
 import { BLOCKED, OriginUnavailable } from '../origin/failures.ts'
@@ -13,14 +14,7 @@ import { forward } from './forward.ts'
 import { forwardCursor } from './forward-cursor.ts'
 import { localEntries } from './local-cursor.ts'
 import { checkPermission } from './permission.ts'
-import {
-  altersStream,
-  effectsOf,
-  localPrefix,
-  type Planned,
-  type PlannedCursor,
-  textsOf,
-} from './plan.ts'
+import { altersStream, effectsOf, localPrefix, type Planned, type PlannedCursor } from './plan.ts'
 import { isBound, type StreamState } from './state.ts'
 
 /** Whether the origin has refused a statement in its results, as Turso Cloud does over its quota. */
@@ -148,9 +142,12 @@ export class Stream {
     const { replica } = this.#backend
     const { bookmark } = context
     const hasDemands = bookmark !== undefined || context.index !== undefined
-    const reason = hasDemands ? await this.#forwardReasonFor(context) : replica.state.forwardReason
+    const mayWait = hasDemands || !replica.state.uncovered.isEmpty
+    replica.noteRead(task)
+    const reason = mayWait
+      ? await this.#forwardReasonFor(task, context)
+      : replica.state.forwardReason
     if (reason === 'too-stale' && !replica.schedule.isRunning) replica.schedule.request()
-    replica.noteRead()
     let answer = reason ? undefined : await replica.read(task, context.abandoned)
     if (!answer || answer.fallback) {
       answer?.rest?.stop()
@@ -184,12 +181,19 @@ export class Stream {
     return !(await this.#backend.queryCheck.passes())
   }
 
+  /** Waits for the writes and the bookmark that a read must see, and says why it cannot be local. */
   async #forwardReasonFor(
+    task: Task,
     context: RequestContext,
   ): Promise<ForwardReason | 'bookmark' | 'unproven-bookmark' | undefined> {
     const { replica, origin } = this.#backend
     if (replica.state.forwardReason) return replica.state.forwardReason
-    const reach = await replica.bookmarks.reach(context.bookmark, context.index)
+    const { uncovered } = replica.state
+    const [reach, isCovered] = await Promise.all([
+      replica.bookmarks.reach(context.bookmark, context.index),
+      uncovered.isEmpty || uncovered.wait(replica.usage.readBy(task)),
+    ])
+    if (!isCovered) return 'uncovered-write'
     if (reach === 'behind') return 'bookmark'
     return (
       replica.state.forwardReason ??
@@ -203,6 +207,7 @@ export class Stream {
     if (replica.state.forwardReason === 'checking') await replica.checked()
     const readable =
       replica.state.forwardReason === undefined || replica.state.forwardReason === 'not-synced'
+    if (replica.state.uncovered.affects(replica.usage.readBy(task))) return undefined
     if (!readable || !replica.bookmarks.isLikelyReached(context.bookmark, context.index))
       return undefined
     return replica.read(task, context.abandoned)

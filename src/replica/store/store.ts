@@ -82,7 +82,8 @@ export class Store {
 
   /** Deletes the replica. Whatever a crash leaves of it is still known as Nearside's own. */
   discard(): void {
-    this.manifest = { ...this.#blank }
+    // The files that take their place may be fetched by a sync that began before that write.
+    this.manifest = { ...this.#blank, hasUncoveredWrite: this.manifest.hasUncoveredWrite }
     try {
       this.update({})
     } catch {

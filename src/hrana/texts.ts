@@ -1,0 +1,8 @@
+import type { SqlRequest } from './types.ts'
+
+/** The SQL texts of a request. For a batch there is one for each step. */
+export function textsOf(request: SqlRequest): string[] {
+  if (request.type === 'batch') return request.batch.steps.map(({ stmt }) => stmt.sql)
+  if (request.type === 'get_autocommit') return []
+  return [request.type === 'execute' ? request.stmt.sql : request.sql]
+}

@@ -1,3 +1,5 @@
+export type ChartName = 'performance' | 'applications'
+
 /** One line of the report. */
 export interface Figure {
   work: string
@@ -7,8 +9,8 @@ export interface Figure {
   result: string
   target?: string
   met?: boolean
-  /** Requests a second by server, for the chart. */
-  rates?: Record<string, number>
+  /** A value for each contender, and the chart that shows them. */
+  bars?: { chart: ChartName; values: Record<string, number> }
 }
 
 export const whole = (value: number): string => Math.round(value).toLocaleString('en-US')

@@ -1,6 +1,8 @@
 import { availableParallelism, cpus, totalmem } from 'node:os'
 import { join } from 'node:path'
 import { ROOT } from '../compile.ts'
+import { acknowledging } from './acknowledging.ts'
+import { applications } from './applications.ts'
 import { catchUp, syncMemory } from './catch-up.ts'
 import { drawChart } from './chart.ts'
 import { type Figure, TABLE_HEAD, tableRow } from './figures.ts'
@@ -11,12 +13,14 @@ import { reads, transports } from './reads.ts'
 import { Stage } from './stage.ts'
 import { tail, writes } from './writes.ts'
 
-/** `bun run bench [section…] [--chart]`: prints a Markdown table, and can redraw the docs' chart. */
+/** `bun run bench [section…] [--chart]`: prints a Markdown table, and can redraw the docs' charts. */
 
 const SECTIONS: Record<string, (stage: Stage) => AsyncGenerator<Figure>> = {
+  applications,
   reads,
   transports,
   tail,
+  acknowledging,
   writes,
   propagation,
   busy,
@@ -47,7 +51,7 @@ for (const [name, section] of Object.entries(SECTIONS)) {
     console.log(tableRow(figure))
   }
 }
-if (process.argv.includes('--chart') && figures.some(({ rates }) => rates)) {
-  await Bun.write(join(ROOT, 'docs', 'performance.svg'), drawChart(figures))
-}
+const charts = new Set(figures.flatMap(({ bars }) => bars?.chart ?? []))
+for (const name of process.argv.includes('--chart') ? charts : [])
+  await Bun.write(join(ROOT, 'docs', `${name}.svg`), drawChart(name, figures))
 process.exit()

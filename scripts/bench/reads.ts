@@ -21,7 +21,7 @@ function besideSqld(work: string, rates: Record<string, number>, target: number)
     result: times(ratio),
     target: `${target} ×`,
     met: ratio >= target,
-    rates,
+    bars: { chart: 'performance', values: rates },
   }
 }
 

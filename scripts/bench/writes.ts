@@ -7,6 +7,7 @@ import { interleaved, median, percentile } from './rounds.ts'
 import type { Stage } from './stage.ts'
 import { checkedRead } from './wrk.ts'
 
+const WAITING = { NEARSIDE_WRITE_ACK: 'replica' }
 const ROUNDS = 5
 const WRITES = 12
 const SLOW =
@@ -27,15 +28,15 @@ export async function* writes(stage: Stage): AsyncGenerator<Figure> {
   const cloudLink = await far(cloud)
   const replica = await stage.sqldReplica((await new Relay(stage.grpcPort, LINK_MS).open()).port)
   const [node, hasty, onCloud] = [
-    await stage.node(link),
+    await stage.node(link, WAITING),
     await stage.node(link, { NEARSIDE_WRITE_ACK: 'origin' }),
-    await stage.node(cloudLink),
+    await stage.node(cloudLink, WAITING),
   ]
   const cases: [string, Endpoint, Endpoint, number, number][] = [
-    ['One write at a time behind 50 ms, sqld', node, link, 1, 1.3],
+    ['One write at a time with `NEARSIDE_WRITE_ACK=replica`, sqld', node, link, 1, 1.3],
     ['The same with 16 writers', node, link, 16, 2.2],
-    ['The same on protocol v2', onCloud, cloudLink, 1, 2.3],
-    ['The same with `NEARSIDE_WRITE_ACK=origin`', hasty, link, 1, 1.05],
+    ['One at a time on Cloud', onCloud, cloudLink, 1, 2.3],
+    ['One at a time with `NEARSIDE_WRITE_ACK=origin`, sqld', hasty, link, 1, 1.05],
   ]
   const viaReplica = await interleaved(ROUNDS, { replica: writeTime(replica) })
   await replica.stop('SIGKILL')

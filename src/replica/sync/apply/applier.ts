@@ -78,8 +78,8 @@ export class Applier {
   startGeneration(generation: number): Promise<void> {
     return this.change(async () => {
       const { signal } = this.#abort
-      const isRead = this.store.manifest.complete
-      using _readersOut = isRead ? await this.#checkpoints.exclude(signal) : undefined
+      // The addon's own checkpoint fails if the WAL has readers, which an empty one has not.
+      await this.#checkpoints.force(signal)
       using addon = await this.#addon.borrow('quick', signal)
       await this.#committing(async () => {
         this.#announce([{ generation, frame: 0, digest: digestOf(generation) }])

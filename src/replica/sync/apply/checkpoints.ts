@@ -1,10 +1,12 @@
 import type { ReplicaFile } from '../../../ipc/messages.ts'
 import type { ReaderPool } from '../../../pool/pool.ts'
 import type { ReplicaFiles } from '../../store/files.ts'
+import { SyncerError } from '../failures.ts'
 
 /** Past this size the WAL is emptied if readers allow, and past four times it they are made to. */
 const WAL_BYTES = 16 * 1024 * 1024
 const CLEAR_RETRY_MS = 50
+const MOST_FAILURES = 5
 /** The longest that reads are held back for a checkpoint. Later ones hold it up at worst. */
 const LONGEST_PAUSE_MS = 1000
 
@@ -33,12 +35,15 @@ export class Checkpoints {
 
   /** Empties the WAL whatever is reading it. */
   async force(signal: AbortSignal): Promise<void> {
-    await this.#truncate(await this.#evict(signal))
-  }
-
-  /** Keeps readers out until it is disposed, so that the addon's own checkpoint succeeds. */
-  async exclude(signal: AbortSignal): Promise<Disposable> {
-    return pausing(await this.#evict(signal))
+    for (let failures = 0; this.#files.size('-wal') > 0; ) {
+      signal.throwIfAborted()
+      if (failures === MOST_FAILURES) throw new SyncerError('its WAL cannot be emptied')
+      await this.#copy()
+      const resume = await this.#readers.clear(this.#file, true)
+      if (resume) await this.#truncate(resume)
+      if (resume) failures++
+      else await Bun.sleep(CLEAR_RETRY_MS)
+    }
   }
 
   /** Copies the pages while reads go on, which leaves little for the time without them. */
@@ -48,28 +53,10 @@ export class Checkpoints {
   }
 
   async #truncate(resume: () => void): Promise<void> {
-    using _paused = pausing(resume)
+    const timer = setTimeout(resume, LONGEST_PAUSE_MS)
     await this.#readers.run(this.#file, { kind: 'checkpoint', mode: 'TRUNCATE' }).catch(() => {})
+    clearTimeout(timer)
+    resume()
     this.#copiedAt = 0
-  }
-
-  async #evict(signal: AbortSignal): Promise<() => void> {
-    await this.#copy()
-    for (;;) {
-      signal.throwIfAborted()
-      const resume = await this.#readers.clear(this.#file, true)
-      if (resume) return resume
-      await Bun.sleep(CLEAR_RETRY_MS)
-    }
-  }
-}
-
-function pausing(resume: () => void): Disposable {
-  const timer = setTimeout(resume, LONGEST_PAUSE_MS)
-  return {
-    [Symbol.dispose]: () => {
-      clearTimeout(timer)
-      resume()
-    },
   }
 }

@@ -11,6 +11,8 @@ import { heartbeatOf, reportOn } from './console/report.ts'
 import { addOperatorRoutes } from './console/routes.ts'
 import type { OperatorServices } from './console/services.ts'
 import { Databases } from './database/databases.ts'
+import { garbage } from './garbage.ts'
+import { MemoryBudget } from './memory-budget.ts'
 import { Fleet } from './notices/fleet.ts'
 import { Notices } from './notices/notices.ts'
 import type { RedisLink } from './notices/redis-link.ts'
@@ -108,6 +110,8 @@ export async function buildNode(
     await revocations.share(link)
   }
 
+  garbage.mostBytes = settings.limits.garbageBytes
+  const memory = new MemoryBudget(settings.limits.workBytes)
   const jwts = new JwtVerifier(settings.access, log)
   const secret = await nodeSecret(settings, jwts, folder)
   const store = link ? new RedisStore(link) : new FolderStore(folder)
@@ -122,6 +126,7 @@ export async function buildNode(
     statements: new StatementStats(),
     authenticator: new Authenticator(settings.access, jwts, secret, revocations),
     throttle: new Throttle(),
+    memory,
     audit: new Audit(settings.auditPath, log),
     batons: new Batons(secret),
     cookies: new BookmarkCookies(secret),
@@ -131,6 +136,7 @@ export async function buildNode(
       replicas: databases.open.map(reportOn),
       restarts: { reader: workers.readers.restarts, syncer: workers.syncers.restarts },
       notices: notices?.counts ?? { sent: 0, received: 0 },
+      memory,
       cacheHits: workers.results.hits,
       redisUp: link?.isUp,
     }),

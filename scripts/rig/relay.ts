@@ -59,6 +59,11 @@ export class Relay {
     this.#silent = true
   }
 
+  /** Takes nothing more on the connections that are open now, as a client that has frozen. */
+  stopReading(): void {
+    for (const socket of this.#sockets) if (socket.remotePort === this.#target) socket.pause()
+  }
+
   /** Silences the connections that are open now. New ones work. */
   strandConnections(): void {
     this.#era++

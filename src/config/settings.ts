@@ -2,6 +2,7 @@ import { availableParallelism } from 'node:os'
 import { dirname, join, resolve } from 'node:path'
 import { z } from 'zod'
 import { UsageError } from '../errors.ts'
+import { largestReservation } from '../memory-budget.ts'
 import {
   type AccessSettings,
   accessVariables,
@@ -26,6 +27,13 @@ import {
   redisUrl,
   wholeNumber,
 } from './fields.ts'
+import {
+  availableMemory,
+  COPIES,
+  divideMemory,
+  LEAST_MEMORY_BYTES,
+  type MemoryLimits,
+} from './memory.ts'
 import { arrangeOperators, type OperatorSettings, operatorVariables } from './operators.ts'
 
 const MIB = 1024 * 1024
@@ -59,6 +67,8 @@ const variables = z.object({
   NEARSIDE_MAX_STALENESS: duration('positive').optional(),
   NEARSIDE_READERS: wholeNumber(1, 64).optional(),
   NEARSIDE_CACHE_BYTES: wholeNumber(0, 4096 * MIB).default(8 * MIB),
+  NEARSIDE_MEMORY_BYTES: wholeNumber(LEAST_MEMORY_BYTES, 2 ** 50).optional(),
+  NEARSIDE_CLIENT_TIMEOUT: duration('positive').default(30_000),
   NEARSIDE_QUERY_TIMEOUT: duration('positive').default(30_000),
   NEARSIDE_ORIGIN_TIMEOUT: duration('positive').default(60_000),
   NEARSIDE_SYNC_TIMEOUT: duration('positive').default(10_000),
@@ -67,6 +77,7 @@ const variables = z.object({
   NEARSIDE_MAX_STEPS: wholeNumber(1, 10_000_000).default(100_000),
   NEARSIDE_MAX_CONDITION_DEPTH: wholeNumber(1, 500).default(64),
   NEARSIDE_MAX_STREAMS: wholeNumber(1, 100_000).default(1000),
+  NEARSIDE_MAX_TRANSACTIONS: wholeNumber(1, 100_000).default(96),
   NEARSIDE_MAX_STORED_SQL: wholeNumber(1, 100_000).default(1000),
   NEARSIDE_MAX_STORED_SQL_BYTES: wholeNumber(1024, 512 * MIB).default(4 * MIB),
   NEARSIDE_MAX_QUEUED_READS: wholeNumber(1, 1_000_000).default(10_000),
@@ -74,7 +85,9 @@ const variables = z.object({
 
 export const SETTING_NAMES: string[] = Object.keys(variables.shape)
 
-export interface Limits {
+export interface Limits extends MemoryLimits {
+  clientMs: number
+  transactions: number
   queryMs: number
   originMs: number
   syncSilenceMs: number
@@ -162,6 +175,13 @@ function conflictsIn(environment: Environment): string[] {
 function arrange(given: z.output<typeof variables>): Settings {
   const replicaPath = resolve(given.DB_FILEPATH.replace(/^file:(\/\/(?=\/))?/, ''))
   const audit = given.NEARSIDE_AUDIT_LOG ?? join(dirname(replicaPath), 'audit.jsonl')
+  const memory = divideMemory(
+    given.NEARSIDE_MEMORY_BYTES ?? availableMemory(),
+    availableParallelism(),
+  )
+  // On a small node a request that could never fit is refused for its size, and not as if it were busy.
+  const fitting = (bytes: number, copies: number): number =>
+    Math.min(bytes, Math.floor((largestReservation(memory.workBytes) - MIB) / copies))
   return {
     databases: arrangeDatabases(given),
     access: arrangeAccess(given),
@@ -175,7 +195,9 @@ function arrange(given: z.output<typeof variables>): Settings {
     writeAck: given.NEARSIDE_WRITE_ACK,
     maxStalenessMs: given.NEARSIDE_MAX_STALENESS,
     // The front needs a core, and a second reader keeps one slow query from holding up the rest.
-    readers: given.NEARSIDE_READERS ?? Math.min(Math.max(availableParallelism() - 1, 2), 4),
+    readers:
+      given.NEARSIDE_READERS ??
+      Math.min(Math.max(availableParallelism() - 1, 2), 4, memory.slowReads),
     redis: given.REDIS_CONNECTION_STRING
       ? {
           url: given.REDIS_CONNECTION_STRING,
@@ -189,11 +211,14 @@ function arrange(given: z.output<typeof variables>): Settings {
     logLevel: given.LOG_LEVEL,
     quiet: given.QUIET,
     limits: {
+      ...memory,
+      clientMs: given.NEARSIDE_CLIENT_TIMEOUT,
+      transactions: given.NEARSIDE_MAX_TRANSACTIONS,
       queryMs: given.NEARSIDE_QUERY_TIMEOUT,
       originMs: given.NEARSIDE_ORIGIN_TIMEOUT,
       syncSilenceMs: given.NEARSIDE_SYNC_TIMEOUT,
-      bodyBytes: given.NEARSIDE_MAX_BODY_BYTES,
-      responseBytes: given.NEARSIDE_MAX_RESPONSE_BYTES,
+      bodyBytes: fitting(given.NEARSIDE_MAX_BODY_BYTES, COPIES.body),
+      responseBytes: fitting(given.NEARSIDE_MAX_RESPONSE_BYTES, COPIES.result),
       steps: given.NEARSIDE_MAX_STEPS,
       conditionDepth: given.NEARSIDE_MAX_CONDITION_DEPTH,
       queuedReads: given.NEARSIDE_MAX_QUEUED_READS,

@@ -9,7 +9,7 @@ import { permissionOn } from '../server/authentication.ts'
 import type { RequestRecord } from '../server/record.ts'
 import { chooseDatabase } from '../server/selection.ts'
 import { splitStatements, textOf } from '../sql/split.ts'
-import type { RequestContext } from '../stream/context.ts'
+import { ownerOf, type RequestContext } from '../stream/context.ts'
 import { plan } from '../stream/plan.ts'
 import { Stream } from '../stream/stream.ts'
 import type { Operator } from './identify.ts'
@@ -102,7 +102,7 @@ export function rebuild(command: Command): Promise<object> {
 
 /** Runs statements in order on one stream, up to the first that fails. A viewer's may only read. */
 export function runSql(command: Command): Promise<object> {
-  const { operator, input, entry, abandoned } = command
+  const { services, operator, input, entry, abandoned } = command
   const { sql } = decode(z.object({ sql: text }), input)
   return withDatabase(command, async (database) => {
     const steps = Array.from(
@@ -114,6 +114,7 @@ export function runSql(command: Command): Promise<object> {
     )
     const context: RequestContext = {
       permission: permissionOn(operator.caller, database.name),
+      memory: services.memory.reservationFor(ownerOf(database.name, operator.caller.id)),
       strong: false,
       bookmark: undefined,
       abandoned,
@@ -121,11 +122,9 @@ export function runSql(command: Command): Promise<object> {
     }
     entry.context = context
     const began = performance.now()
-    const [answer = ''] = await new Stream(database).run(
-      plan([{ type: 'batch', batch: { steps } }]),
-      true,
-      context,
-    )
+    const [answer = ''] = await new Stream(database)
+      .run(plan([{ type: 'batch', batch: { steps } }]), true, context)
+      .finally(() => context.memory.release())
     const ran = {
       route: context.route,
       reason: context.reason ?? null,

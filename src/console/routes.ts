@@ -72,7 +72,14 @@ export function addOperatorRoutes(app: Hono<Env>, services: OperatorServices): v
       }
       try {
         refuseCrossSite(c)
-        return send(c, await handler(c, await readBody(c.req.raw, LARGEST_BODY), entry))
+        return send(
+          c,
+          await handler(
+            c,
+            await readBody(c.req.raw, { ...settings.limits, bodyBytes: LARGEST_BODY }),
+            entry,
+          ),
+        )
       } catch (error) {
         entry.error = error
         return send(c, errorReply(error))

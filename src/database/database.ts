@@ -3,6 +3,7 @@ import type { Settings } from '../config/settings.ts'
 import type { Log } from '../observe/log.ts'
 import type { Metrics } from '../observe/metrics.ts'
 import type { EngineProfiles } from '../origin/engine-profiles.ts'
+import { HeldStreams } from '../origin/held-streams.ts'
 import { Origin } from '../origin/origin.ts'
 import { QueryCheck } from '../origin/query-check.ts'
 import { type OriginEngine, Replica } from '../replica/replica.ts'
@@ -27,6 +28,7 @@ export class Database implements Backend {
   readonly origin: Origin
   readonly replica: Replica
   readonly queryCheck: QueryCheck
+  readonly heldStreams: HeldStreams
   usedAt = performance.now()
   readonly #shared: SharedServices
   readonly #guard: ReachGuard
@@ -50,6 +52,7 @@ export class Database implements Backend {
     }
     const options = { ...settings, name, path, engine, isAlwaysFollowed: name === main?.name }
     this.replica = new Replica(options, this.origin, workers, log)
+    this.heldStreams = new HeldStreams(settings.limits.transactions)
     this.queryCheck = new QueryCheck(this.origin, log)
     this.replica.onSynced = (ms, error) => {
       shared.metrics.noteSync(name, error === undefined, ms, this.replica.syncTraffic)

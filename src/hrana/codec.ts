@@ -7,6 +7,8 @@ export interface Codec {
   readonly isBinary: boolean
   readonly pipelineType: string
   readonly cursorType: string
+  /** The size that a message would have in JSON, without decoding it. Counting may stop past `most`. */
+  weigh(kind: 'Pipeline' | 'Cursor' | 'ClientMessage', message: Encoded, most: number): number
   decodePipeline(body: Uint8Array): PipelineBody
   decodeCursor(body: Uint8Array): CursorBody
   decodeMessage(message: Encoded): ClientMessage

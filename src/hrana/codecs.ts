@@ -6,6 +6,7 @@ export const jsonCodec: Codec = {
   isBinary: false,
   pipelineType: 'application/json',
   cursorType: 'text/plain',
+  weigh: (_, message) => message.length,
   decodePipeline: (body) => decode(pipelineBody, parseJson(body)),
   decodeCursor: (body) => decode(cursorBody, parseJson(body)),
   decodeMessage: (message) => decode(clientMessage, parseJson(message)),

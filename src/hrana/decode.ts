@@ -1,5 +1,6 @@
 import { z } from 'zod'
 import { messageOf, ProtocolError } from '../errors.ts'
+import { isTooDense } from './json-shape.ts'
 import type {
   Batch,
   ClientMessage,
@@ -11,6 +12,7 @@ import type {
 } from './types.ts'
 
 const MAX_INTEGER = 2n ** 63n - 1n
+const NOT_BASE64 = /[^A-Za-z0-9+/]/
 const UTF8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true })
 
 function isInteger(text: string): boolean {
@@ -24,11 +26,37 @@ function isInteger(text: string): boolean {
  * at the end.
  */
 function isBase64(text: string): boolean {
-  return unpadded(Buffer.from(text, 'base64').toString('base64')) === unpadded(text)
+  const digits = unpadded(text)
+  // Only the last group can have stray bits, and a blob is too large to copy for that.
+  const last = digits.slice(digits.length - (digits.length % 4))
+  return (
+    !NOT_BASE64.test(digits) && unpadded(Buffer.from(last, 'base64').toString('base64')) === last
+  )
 }
 
 export function unpadded(base64: string): string {
   return base64.slice(0, base64.length - (base64.endsWith('==') ? 2 : base64.endsWith('=') ? 1 : 0))
+}
+
+/** As `z.array`, but it stops at the first fault. A million of them would each be described. */
+export function list<T>(item: z.ZodType<T>): z.ZodType<T[]> {
+  return z.transform((input, context) => {
+    if (!Array.isArray(input)) {
+      context.issues.push({ code: 'invalid_type', expected: 'array', input })
+      return z.NEVER
+    }
+    const items: T[] = []
+    for (const each of input) {
+      const { success, data, error } = item.safeParse(each)
+      if (!success) {
+        const { message, path = [] } = error.issues[0] ?? {}
+        context.issues.push({ code: 'custom', message, path: [items.length, ...path], input: each })
+        return z.NEVER
+      }
+      items.push(data)
+    }
+    return items
+  })
 }
 
 export const text: z.ZodType<string> = z
@@ -50,7 +78,7 @@ const condition: z.ZodType<Condition> = z.lazy(() =>
   z.discriminatedUnion('type', [
     z.object({ type: z.literal(['ok', 'error']), step: z.uint32() }),
     z.object({ type: z.literal('not'), cond: condition }),
-    z.object({ type: z.literal(['and', 'or']), conds: z.array(condition) }),
+    z.object({ type: z.literal(['and', 'or']), conds: list(condition) }),
     z.object({ type: z.literal('is_autocommit') }),
   ]),
 )
@@ -63,14 +91,14 @@ const sqlSource = { sql: text.nullish(), sql_id: z.int32().nullish() }
 export const stmt: z.ZodType<Stmt> = z.object({
   ...sqlSource,
   ...positioned,
-  args: z.array(value).nullish(),
-  named_args: z.array(z.object({ name: text, value })).nullish(),
+  args: list(value).nullish(),
+  named_args: list(z.object({ name: text, value })).nullish(),
   want_rows: z.boolean().nullish(),
 })
 
 export const batch: z.ZodType<Batch> = z.object({
   ...positioned,
-  steps: z.array(z.object({ condition: condition.nullish(), stmt })),
+  steps: list(z.object({ condition: condition.nullish(), stmt })),
 })
 
 /** The requests that HTTP and WebSocket share. */
@@ -86,7 +114,7 @@ const requests = {
 
 export const pipelineBody: z.ZodType<PipelineBody> = z.object({
   baton: z.string().nullish(),
-  requests: z.array(
+  requests: list(
     z.discriminatedUnion('type', [
       z.object({ type: z.literal('close') }),
       ...Object.values(requests),
@@ -133,10 +161,12 @@ export function parseJson(
   reviver?: Parameters<typeof JSON.parse>[1],
 ): unknown {
   try {
-    return JSON.parse(typeof source === 'string' ? source : utf8(source), reviver)
+    const json = typeof source === 'string' ? source : utf8(source)
+    if (!isTooDense(json)) return JSON.parse(json, reviver)
   } catch (error) {
     throw undecodable(`it is not JSON in UTF-8 (${messageOf(error)})`)
   }
+  throw undecodable('it has more objects than a request of its length could')
 }
 
 /** Checks a message, and names the first field that is wrong. */

@@ -49,6 +49,8 @@ export function spawnChild<Message, Reply>(
       BUN_OPTIONS: '--smol',
       // Has the kernel end the child with its parent, even while the addon blocks its thread.
       BUN_FEATURE_FLAG_NO_ORPHANS: '1',
+      // Has glibc give large blocks back when they are freed. By default it soon stops doing so.
+      MALLOC_MMAP_THRESHOLD_: String(1024 * 1024),
       BUN_ENABLE_CRASH_REPORTING: '0',
       ...environment,
     },

@@ -25,8 +25,18 @@ export const NO_FILE: ReplicaFile = {
   differing: [],
 }
 
+/** What a reader is told of the node's limits when it starts. */
+export interface ReaderLimits {
+  responseBytes: number
+  smallResultBytes: number
+  readerHeapBytes: number
+  rowsAtOnce: number
+  garbageBytes: number
+}
+
 export type Task =
-  | { kind: 'requests'; requests: SqlRequest[] }
+  /** With `isLarge`, memory has been reserved for results up to the response limit. */
+  | { kind: 'requests'; requests: SqlRequest[]; isLarge?: true }
   | { kind: 'cursor'; steps: InlineStep[] }
   | { kind: 'check' }
   | { kind: 'checkpoint'; mode: 'PASSIVE' | 'TRUNCATE' }
@@ -55,6 +65,8 @@ export type Fallback =
   | 'origin-only'
   /** It reads the connection's counters through a view. */
   | 'counters'
+  /** Its result is larger than may be made without a reservation. */
+  | 'large'
   | 'open-transaction'
   | 'damaged'
   /** No reader could be had for it. */

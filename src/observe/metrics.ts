@@ -30,6 +30,7 @@ export interface Readings {
   restarts: { reader: number; syncer: number }
   notices: { sent: number; received: number }
   cacheHits: number
+  memory: { usedBytes: number; refusals: number }
   redisUp: boolean | undefined
 }
 
@@ -82,6 +83,12 @@ export class Metrics {
     'Reads answered from the result cache',
     [],
   )
+  readonly #busy = this.#counter(
+    'memory_refusals_total',
+    'Requests that waited for memory in vain',
+    [],
+  )
+  readonly #reserved = this.#gauge('memory_reserved_bytes', 'Memory that requests hold', [])
   readonly #age = this.#gauge('replica_age_seconds', 'Time since the last good sync began', [
     'database',
   ])
@@ -123,11 +130,12 @@ export class Metrics {
     return this.#labelled.has(name) ? name : OTHERS
   }
 
-  render({ replicas, restarts, notices, cacheHits, redisUp }: Readings): Promise<string> {
+  render({ replicas, restarts, notices, cacheHits, memory, redisUp }: Readings): Promise<string> {
     for (const each of [
       this.#notices,
       this.#restarts,
       this.#cacheHits,
+      this.#busy,
       this.#age,
       this.#local,
       this.#bytes,
@@ -138,6 +146,8 @@ export class Metrics {
       this.#notices.inc({ direction }, count)
     for (const [role, count] of Object.entries(restarts)) this.#restarts.inc({ role }, count)
     this.#cacheHits.inc(cacheHits)
+    this.#busy.inc(memory.refusals)
+    this.#reserved.set(memory.usedBytes)
     this.#open.set(replicas.length)
     if (redisUp === undefined) this.#redis.remove()
     else this.#redis.set(Number(redisUp))

@@ -1,5 +1,7 @@
+import { COPIES } from '../config/memory.ts'
 import { NearsideError } from '../errors.ts'
 import { messageJson } from '../hrana/encode.ts'
+import type { Reservation } from '../memory-budget.ts'
 import {
   networkFailure,
   OriginUnavailable,
@@ -21,6 +23,10 @@ export interface RequestOptions extends RequestEffects {
   merged?: boolean
   /** Replaces the usual limit on the answer's size. */
   mostBytes?: number
+  /** It begins or goes on with a transaction or a session, which would be lost with its answer. */
+  isBound?: boolean
+  /** Where the answer's memory is reserved. The node's own requests have none. */
+  memory?: Reservation
   abandoned(): boolean
 }
 
@@ -39,6 +45,7 @@ export class OriginRequest {
   readonly #origin: Origin
   readonly #options: RequestOptions
   readonly #abort = new AbortController()
+  #declaredBytes: number | undefined
   #reader: ReadableStreamDefaultReader<Uint8Array> | undefined
 
   constructor(origin: Origin, options: RequestOptions) {
@@ -71,6 +78,9 @@ export class OriginRequest {
     if (origin.isDown && !(await origin.probe())) throw new OriginUnavailable('it does not answer')
     const sent = origin.fetch(path, { ...init, signal: this.#abort.signal }, base)
     const response = await this.#guard(sent, size / UPLOAD_BYTES_PER_MS)
+    const { headers } = response
+    if (!headers.has('content-encoding'))
+      this.#declaredBytes = Number(headers.get('content-length')) || undefined
     this.#reader = response.body?.getReader() as ReadableStreamDefaultReader<Uint8Array> | undefined
     return response
   }
@@ -84,11 +94,16 @@ export class OriginRequest {
 
   async bytes(mostBytes: number): Promise<Buffer> {
     const chunks: Uint8Array[] = []
-    let size = 0
+    let [size, reserved] = [0, 0]
     for (let chunk = await this.next(); chunk; chunk = await this.next()) {
       size += chunk.length
       if (size > mostBytes) throw this.tooLarge()
       chunks.push(chunk)
+      // In one step, or several answers would each hold a part and wait for the rest.
+      if (reserved === 0 && size > this.#origin.limits.smallResultBytes) {
+        reserved = Math.min(this.#declaredBytes ?? mostBytes, this.#origin.limits.responseBytes)
+        await this.#reserve(reserved * COPIES.result)
+      }
     }
     return Buffer.concat(chunks)
   }
@@ -106,6 +121,18 @@ export class OriginRequest {
   garbled(): NearsideError {
     this.cancel()
     return networkFailure(new Error('its answer is not Hrana'), this.#options.writes)
+  }
+
+  /** The answer to a write cannot be refused, since the write has run. */
+  async #reserve(bytes: number): Promise<void> {
+    const { memory, writes, isBound } = this.#options
+    if (writes || isBound) return memory?.resize(memory.bytes + bytes)
+    try {
+      await memory?.grow(Math.max(bytes - memory.bytes, 0))
+    } catch (error) {
+      this.cancel()
+      throw error
+    }
   }
 
   async #guard<T>(work: Promise<T>, allowanceMs: number): Promise<T> {

@@ -2,11 +2,17 @@ import { Database } from 'bun:sqlite'
 import { expect, test } from 'bun:test'
 import { join } from 'node:path'
 import { tempFolder, until } from '../../scripts/rig/processes.ts'
+import { divideMemory } from '../config/memory.ts'
 import { ReaderPool } from './pool.ts'
 
 const ENDLESS =
   'WITH RECURSIVE c(x) AS (SELECT 1 UNION ALL SELECT x + 1 FROM c) SELECT max(x) FROM c'
-const LIMITS = { responseBytes: 1e6, queuedReads: 100, queryMs: 60_000 }
+const LIMITS = {
+  ...divideMemory(2 ** 30, 2),
+  responseBytes: 1e6,
+  queuedReads: 100,
+  queryMs: 60_000,
+}
 
 function replica(id) {
   const path = join(tempFolder(), 'local.db')
@@ -41,3 +47,21 @@ test("an endless read of one replica does not keep another's WAL from being empt
     await pool.close()
   }
 }, 30_000)
+
+test("an owner that fills the queue neither gets another's read refused nor goes before it", async () => {
+  const { file } = replica(3)
+  const pool = new ReaderPool(1, LIMITS, console)
+  const ended = []
+  const ask = (owner) =>
+    pool.run(file, task('SELECT x FROM t'), { owner, abandoned: () => false }).then(
+      () => ended.push(owner),
+      ({ code }) => ended.push(`${owner} ${code}`),
+    )
+  try {
+    await Promise.all([...Array.from({ length: 101 }, () => ask('ana')), ask('ben')])
+    expect(ended.slice(0, 2)).toEqual(Array(2).fill('ana TOO_MANY_READS'))
+    expect(ended.indexOf('ben')).toBeWithin(2, 70)
+  } finally {
+    await pool.close()
+  }
+})

@@ -6,7 +6,14 @@ import type { Outcome, ReplicaFile, Task } from '../ipc/messages.ts'
 import { taskText } from '../ipc/wire.ts'
 import type { Log } from '../observe/log.ts'
 import { ReaderCursor } from './held-cursor.ts'
-import { type Answer, firstSql, isMaintenance, QueryTimeout, type Read } from './read.ts'
+import {
+  type Answer,
+  type Asker,
+  firstSql,
+  isMaintenance,
+  QueryTimeout,
+  type Read,
+} from './read.ts'
 import { BATCH_SIZE, ReadQueue } from './read-queue.ts'
 import type { ReaderProcess } from './reader-process.ts'
 import { Readers } from './readers.ts'
@@ -27,8 +34,6 @@ const MAINTAIN_MS = 500
 const SLOW_MS = 20
 const DEMOTE_MS = 100
 const STUCK_MS = 2000
-/** Slow reads and long cursors that may run at once. Others wait their turn. */
-const MOST_SLOW_READS = Math.max(4, availableParallelism())
 /** How long reads of a file are held back for running ones to end. */
 const DRAIN_MS = 25
 /** How many readers work at once: one for each core but the front's. */
@@ -36,7 +41,7 @@ const MOST_WORKING = Math.max(availableParallelism() - 1, 1)
 const MOST_CLOSED_FILES = 64
 const MOST_INTERRUPTIONS = 2
 const NO_READER: Outcome = { fallback: 'no-reader' }
-const never = (): boolean => false
+const NODE: Asker = { owner: '', abandoned: () => false }
 
 /** Runs reads in the reader processes, so that no read holds up another for long. */
 export class ReaderPool {
@@ -44,7 +49,7 @@ export class ReaderPool {
   readonly #queue = new ReadQueue()
   /** SQL that has crashed a reader. */
   readonly #crashers = new LRUCache<string, true>({ max: 100 })
-  /** SQL that was slow when it last ran. */
+  /** SQL that was slow when it last ran, with its owner: another's tables may be small. */
   readonly #slowSql = new LRUCache<string, true>({ max: 100 })
   readonly #limits: Limits
   readonly #mostReaders: number
@@ -56,13 +61,13 @@ export class ReaderPool {
   constructor(size: number, limits: Limits, log: Log) {
     this.#limits = limits
     this.#log = log
-    this.#mostReaders = size + MOST_SLOW_READS
+    this.#mostReaders = size + limits.slowReads
     const events = {
       ready: () => this.#dispatch(),
       answered: this.#answered.bind(this),
       died: this.#died.bind(this),
     }
-    this.#readers = new Readers(size, limits.responseBytes, events, log)
+    this.#readers = new Readers(size, limits, events, log)
     this.#readers.maintain(this.#mostReaders)
     this.#maintenance = setInterval(() => this.#maintain(), MAINTAIN_MS)
   }
@@ -75,14 +80,17 @@ export class ReaderPool {
   run(
     file: ReplicaFile,
     task: Task,
-    abandoned: () => boolean = never,
+    { owner, abandoned }: Asker = NODE,
     text: string = taskText(task),
     contentVersion = 0,
   ): Promise<Answer> {
     const maintenance = isMaintenance(task)
     if (!maintenance && this.#queue.length >= this.#limits.queuedReads) {
       const message = `${this.#queue.length} reads are already waiting on this node`
-      return Promise.reject(new NearsideError('TOO_MANY_READS', 429, message))
+      const refusal = new NearsideError('TOO_MANY_READS', 429, message)
+      const displaced = this.#queue.displace(owner)
+      if (!displaced) return Promise.reject(refusal)
+      displaced.reject(refusal)
     }
     const deadline = maintenance
       ? Number.POSITIVE_INFINITY
@@ -92,6 +100,7 @@ export class ReaderPool {
       const read = {
         file,
         task,
+        owner,
         text,
         contentVersion,
         sql,
@@ -101,7 +110,12 @@ export class ReaderPool {
         resolve,
         reject,
       }
-      if (!maintenance && this.#slowSql.size > 0 && this.#slowSql.has(sql) && this.#runAside(read))
+      if (
+        !maintenance &&
+        this.#slowSql.size > 0 &&
+        this.#slowSql.has(owner + sql) &&
+        this.#runAside(read)
+      )
         return
       this.#queue.add(read)
       if (this.#flushing) return
@@ -176,7 +190,7 @@ export class ReaderPool {
     }
     for (let reader = this.#choose(); reader && this.#queue.length > 0; reader = this.#choose()) {
       const occupied = this.#readers.occupied
-      const reads = this.#queue.take(occupied, occupied.length < MOST_SLOW_READS)
+      const reads = this.#queue.take(occupied, occupied.length < this.#limits.slowReads)
       if (reads.length === 0) break
       reader.run(reads, ({ sql }) => this.#crashers.has(sql))
       this.#watch(WATCH_MS)
@@ -204,7 +218,8 @@ export class ReaderPool {
     } else {
       const reads = reader.inFlight.splice(0, outcomes.length)
       reader.answered += outcomes.length
-      if (reader.slowRead && !halted) this.#slowSql.delete(reader.slowRead.sql)
+      if (reader.slowRead && !halted)
+        this.#slowSql.delete(reader.slowRead.owner + reader.slowRead.sql)
       reader.state = { is: 'available' }
       if (halted) {
         this.#queue.putBack(reader.inFlight.splice(0))
@@ -221,7 +236,7 @@ export class ReaderPool {
 
   #hold(reader: ReaderProcess, read: Read | undefined, outcome: Outcome): void {
     const rest = new ReaderCursor(reader, this.#limits.queryMs)
-    const mayHold = read !== undefined && this.#readers.occupied.length < MOST_SLOW_READS
+    const mayHold = read !== undefined && this.#readers.occupied.length < this.#limits.slowReads
     reader.state = { is: 'cursor', cursor: rest, read: mayHold ? read : undefined }
     if (mayHold) {
       read.resolve({ ...outcome, rest })
@@ -304,21 +319,24 @@ export class ReaderPool {
       reader.state = { is: 'slow', read }
     if (now - watched.since > DEMOTE_MS && !isMaintenance(read.task)) {
       reader.demote()
-      this.#slowSql.set(read.sql, true)
+      this.#slowSql.set(read.owner + read.sql, true)
     }
     if (reader.slowRead) this.#readers.maintain(this.#mostReaders)
     this.#dispatch()
   }
 
   /**
-   * Frees a reader when slow reads have taken them all: the newest gives way and waits its turn.
+   * Frees a reader when slow reads have taken them all. Of the owner that has most, the newest gives
+   * way and waits its turn.
    */
   #makeRoom(): void {
     const occupied = this.#readers.occupied
     if (occupied.length < this.#mostReaders || !this.#queue.hasOrdinary) return
+    const heldBy = ({ slowRead }: ReaderProcess): number =>
+      occupied.filter((each) => each.slowRead?.owner === slowRead?.owner).length
     const [newest] = occupied
       .filter(({ cursor }) => !cursor)
-      .sort((a, b) => b.activeAt - a.activeAt)
+      .sort((a, b) => heldBy(b) - heldBy(a) || b.activeAt - a.activeAt)
     if (!newest?.slowRead) return
     this.#queue.addSlow(newest.slowRead)
     newest.inFlight = []

@@ -1,11 +1,12 @@
 import type { ReplicaFile } from '../ipc/messages.ts'
+import { FairQueue } from './fair-queue.ts'
 import type { Read } from './read.ts'
 
 export const BATCH_SIZE = 64
 
 /** The reads that wait for a reader. */
 export class ReadQueue {
-  #ordinary: Read[] = []
+  readonly #ordinary = new FairQueue<Read>()
   /** Reads that are known or likely to be slow. Each runs alone, and only so many at once. */
   #slow: Read[] = []
   #paused: Read[] = []
@@ -20,7 +21,7 @@ export class ReadQueue {
   }
 
   add(read: Read): void {
-    this.#ordinary.push(read)
+    this.#ordinary.add(read)
   }
 
   addSlow(read: Read): void {
@@ -29,33 +30,44 @@ export class ReadQueue {
 
   /** Returns reads to the head of the queue. */
   putBack(reads: (Read | undefined)[]): void {
-    if (reads.length > 0) this.#ordinary.unshift(...reads.filter((read) => read !== undefined))
+    if (reads.length > 0) this.#ordinary.putBack(reads.filter((read) => read !== undefined))
   }
 
-  /** The next batch. A read with the same SQL as a slow one that is running counts as slow. */
+  /** The next batch. A read with the same SQL as a slow one of its owner's that is running counts as slow. */
   take(occupied: { slowRead: Read | undefined }[], roomForSlow: boolean): Read[] {
     const batch: Read[] = []
     while (batch.length === 0 && this.#ordinary.length > 0) {
-      for (const read of this.#ordinary.splice(0, BATCH_SIZE)) {
+      for (const read of this.#ordinary.take(BATCH_SIZE)) {
         if (this.isPaused(read)) this.#paused.push(read)
-        else if (!roomForSlow && occupied.some(({ slowRead }) => slowRead?.sql === read.sql))
+        else if (
+          !roomForSlow &&
+          occupied.some(
+            ({ slowRead }) => slowRead?.sql === read.sql && slowRead.owner === read.owner,
+          )
+        )
           this.#slow.push(read)
         else batch.push(read)
       }
     }
-    const slow = roomForSlow ? this.#slow.findIndex((read) => !this.isPaused(read)) : -1
+    const slow = roomForSlow && this.#slow.length > 0 ? this.#nextSlow(occupied) : -1
     // Last in its batch, it holds up no other read for longer than it takes to notice it.
     if (slow >= 0) batch.push(...this.#slow.splice(slow, 1))
     return batch
   }
 
   remove(matches: (read: Read) => boolean): Read[] {
-    const removed: Read[] = []
+    const removed = this.#ordinary.remove(matches)
     const keep = (read: Read): boolean => !(matches(read) && removed.push(read))
-    this.#ordinary = this.#ordinary.filter(keep)
     this.#slow = this.#slow.filter(keep)
     this.#paused = this.#paused.filter(keep)
     return removed
+  }
+
+  /** Makes room in a full queue for an owner that has fewer reads in it than another. */
+  displace(owner: string): Read | undefined {
+    const isOthers = (read: Read): boolean => read.owner !== owner
+    const hasSlow = this.#slow.length > 0 && this.#slow.every(isOthers)
+    return this.#ordinary.displace(owner) ?? (hasSlow ? this.#slow.pop() : undefined)
   }
 
   pause(file: ReplicaFile): void {
@@ -64,11 +76,22 @@ export class ReadQueue {
 
   resume(file: ReplicaFile): void {
     this.#pausedFiles.delete(file)
-    this.#ordinary = [...this.#paused, ...this.#ordinary]
+    this.#ordinary.putBack(this.#paused)
     this.#paused = []
   }
 
   isPaused({ file, task }: Read): boolean {
     return this.#pausedFiles.has(file) && task.kind !== 'checkpoint'
+  }
+
+  /** The index of the first slow read of the owner that has fewest running, or -1. */
+  #nextSlow(occupied: { slowRead: Read | undefined }[]): number {
+    let [chosen, fewest] = [-1, Number.POSITIVE_INFINITY]
+    for (const [at, read] of this.#slow.entries()) {
+      const running = occupied.filter(({ slowRead }) => slowRead?.owner === read.owner).length
+      if (running < fewest && !this.isPaused(read)) [chosen, fewest] = [at, running]
+      if (fewest === 0) break
+    }
+    return chosen
   }
 }

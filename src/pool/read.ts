@@ -11,10 +11,18 @@ export interface Answer extends Outcome {
   rest?: HeldCursor
 }
 
+/** Who asks for a read. */
+export interface Asker {
+  readonly owner: string
+  abandoned(): boolean
+}
+
 /** A task on its way through the pool. */
 export interface Read {
   readonly file: ReplicaFile
   readonly task: Task
+  /** Whose turn it takes. */
+  readonly owner: string
   /** The task as it is sent. */
   readonly text: string
   /** See `Job.contentVersion`. */

@@ -1,6 +1,13 @@
 import { setPriority } from 'node:os'
+import { garbage } from '../garbage.ts'
 import { type Child, spawnChild } from '../ipc/child.ts'
-import { type FromReader, HALTED, type Outcome, type ToReader } from '../ipc/messages.ts'
+import {
+  type FromReader,
+  HALTED,
+  type Outcome,
+  type ReaderLimits,
+  type ToReader,
+} from '../ipc/messages.ts'
 import { ProgressCell } from '../ipc/progress-cell.ts'
 import { decodeOutcome, encodeJob } from '../ipc/wire.ts'
 import type { ReaderCursor } from './held-cursor.ts'
@@ -54,12 +61,14 @@ export class ReaderProcess {
   /** The number of the first job in flight. */
   answered = 0
 
-  constructor(responseBytes: number, events: ReaderEvents) {
+  constructor(limits: ReaderLimits, events: ReaderEvents) {
     const onReply = (reply: FromReader): void => {
       if (this.state.is === 'ended') return
       if (reply !== 'ready') {
         const halted = reply.at(-1) === HALTED
         if (halted) reply.pop()
+        for (const { length } of reply) garbage.note(length)
+        garbage.collectSoon()
         this.activeAt = performance.now()
         if (this.state.is === 'stalled') this.state = { is: 'available' }
         events.answered(this, reply.map(decodeOutcome), halted)
@@ -70,7 +79,7 @@ export class ReaderProcess {
       events.ready()
     }
     try {
-      this.#child = spawnChild('reader', [this.#cell.path, String(responseBytes)], onReply)
+      this.#child = spawnChild('reader', [this.#cell.path, JSON.stringify(limits)], onReply)
     } catch (error) {
       this.#cell.close()
       throw error
@@ -110,6 +119,8 @@ export class ReaderProcess {
     if (this.inFlight.length === 0) this.activeAt = performance.now()
     this.inFlight.push(...reads)
     this.#child.send(jobs)
+    for (const { length } of jobs) garbage.note(length)
+    garbage.collectSoon()
   }
 
   send(message: 'more' | 'stop' | 'resume'): void {

@@ -1,4 +1,5 @@
 import { messageOf } from '../errors.ts'
+import type { ReaderLimits } from '../ipc/messages.ts'
 import type { Log } from '../observe/log.ts'
 import { type ReaderEvents, ReaderProcess } from './reader-process.ts'
 
@@ -22,9 +23,9 @@ export class Readers {
   #failedAt = Number.NEGATIVE_INFINITY
   #closed = false
 
-  constructor(size: number, responseBytes: number, events: ReaderEvents, log: Log) {
+  constructor(size: number, limits: ReaderLimits, events: ReaderEvents, log: Log) {
     this.#size = size
-    this.#start = () => new ReaderProcess(responseBytes, events)
+    this.#start = () => new ReaderProcess(limits, events)
     this.#log = log
   }
 

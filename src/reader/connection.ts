@@ -13,12 +13,11 @@ import { isDamage, NotLocal } from './failure.ts'
 import { colsJson, Query } from './query.ts'
 import { Schema } from './schema.ts'
 
-/** All the memory that SQLite may use in one reader. A query that needs more goes to the origin. */
-const HEAP_BYTES = 256 * 1024 * 1024
 /** The page cache of one replica. Those of one reader share twice as much. */
 const PAGE_CACHE_BYTES = 12 * 1024 * 1024
 /** What an open replica takes however little it is read: lookaside, its first pages, its schema. */
 const CONNECTION_BYTES = 160 * 1024
+const MOST_IDLE_BYTES = 200 * CONNECTION_BYTES
 const CACHE = { max: 256, maxSize: 1024 * 1024 }
 /** The size of arguments above which a statement is not cached, since it keeps its last ones. */
 const LARGE_ARGUMENTS = 64 * 1024
@@ -45,18 +44,21 @@ export class Connection {
   #statistics: { hash?: number | bigint; dataVersion?: Cell } = {}
   #inSnapshot = false
 
-  constructor(file: ReplicaFile) {
+  /** `heapBytes` is all that SQLite may use in this reader. A query that needs more goes to the origin. */
+  constructor(file: ReplicaFile, heapBytes: number) {
     // Opening a missing file would create it.
     if (!existsSync(file.path)) throw new NotLocal('damaged')
     this.file = file
     const engine = new Engine(file.path, file.encryptionKey)
     // Temporary files are not encrypted.
     engine.exec(`PRAGMA query_only = 1; PRAGMA temp_store = ${file.encryptionKey ? 2 : 1}`)
-    engine.exec(`PRAGMA cache_size = -${PAGE_CACHE_BYTES / 1024}`)
+    const cacheBytes = Math.min(PAGE_CACHE_BYTES, Math.floor(heapBytes / 5))
+    engine.exec(`PRAGMA cache_size = -${cacheBytes >> 10}`)
     // Over this limit no replica caches pages, so idle ones must not use it up.
     const idleBytes = ++Connection.#opened * CONNECTION_BYTES
-    engine.prepare(`PRAGMA soft_heap_limit = ${2 * PAGE_CACHE_BYTES + idleBytes}`).all()
-    engine.prepare(`PRAGMA hard_heap_limit = ${HEAP_BYTES}`).all()
+    engine.prepare(`PRAGMA soft_heap_limit = ${2 * cacheBytes + idleBytes}`).all()
+    // It can only be lowered, so the room for idle replicas is given from the start.
+    engine.prepare(`PRAGMA hard_heap_limit = ${heapBytes + MOST_IDLE_BYTES}`).all()
     this.#engine = engine
     this.#own = {
       begin: engine.prepare('BEGIN'),

@@ -1,11 +1,20 @@
+import { garbage } from '../garbage.ts'
 import { serveParent } from '../ipc/child.ts'
-import { HALTED, type Job, type Outcome, type ReplicaFile, type ToReader } from '../ipc/messages.ts'
+import {
+  HALTED,
+  type Job,
+  type Outcome,
+  type ReaderLimits,
+  type ReplicaFile,
+  type ToReader,
+} from '../ipc/messages.ts'
 import { progressWriter } from '../ipc/progress-cell.ts'
 import { decodeJob, encodeOutcome, isJobOn } from '../ipc/wire.ts'
 import { Connection } from './connection.ts'
 import { type Cursor, runCursor } from './cursor.ts'
 import { evaluate } from './evaluate.ts'
 import { isDamage, NotLocal } from './failure.ts'
+import { Query } from './query.ts'
 import { RequestRunner } from './requests.ts'
 import { Session } from './session.ts'
 
@@ -23,7 +32,7 @@ const PREPARED_PER_COLLECTION = 1000
 /** The reader role: runs batches of reads, in the order in which they come. */
 class Reader {
   readonly #noteProgress: (job: number | undefined) => void
-  readonly #responseBytes: number
+  readonly #limits: ReaderLimits
   readonly #files = new Map<number, ReplicaFile>()
   readonly #connections = new Map<number, Connection>()
   /**
@@ -35,9 +44,11 @@ class Reader {
   #halted = false
   #cursor: Cursor | undefined
 
-  constructor(cellPath: string, responseBytes: number) {
+  constructor(cellPath: string, limits: ReaderLimits) {
     this.#noteProgress = progressWriter(cellPath)
-    this.#responseBytes = responseBytes
+    this.#limits = limits
+    garbage.mostBytes = limits.garbageBytes
+    Query.rowsAtOnce = limits.rowsAtOnce
   }
 
   handle(message: ToReader): void {
@@ -54,9 +65,10 @@ class Reader {
       // A connection keeps the object that it was opened with.
       this.#files.set(message.id, Object.assign(this.#files.get(message.id) ?? {}, message))
     }
+    garbage.collectSoon()
     if (Connection.prepared >= PREPARED_PER_COLLECTION) {
       Connection.prepared = 0
-      Bun.gc(true)
+      garbage.collect()
     }
   }
 
@@ -66,6 +78,8 @@ class Reader {
     let jobBegan = sliceBegan
     for (const [at, job] of jobs.entries()) {
       this.#noteProgress(this.#jobsRun++)
+      if (garbage.isDue) garbage.collect()
+      garbage.note(job.length)
       const outcome = guarded(() => this.#run(decodeJob(job), jobs[at + 1]))
       this.#noteProgress(undefined)
       outcomes.push(outcome)
@@ -88,6 +102,7 @@ class Reader {
       this.#release()
     }
     const encoded = outcomes.map(encodeOutcome)
+    for (const { length } of encoded) garbage.note(length)
     process.send?.(halted ? [...encoded, HALTED] : encoded)
   }
 
@@ -115,7 +130,11 @@ class Reader {
     if (task.kind === 'schema') return { results: connection.schemaUnless(task.known) }
     const session = new Session(connection, textAsBytes)
     if (task.kind === 'requests') {
-      const outcome = new RequestRunner(session, this.#responseBytes).run(task.requests)
+      const { responseBytes, smallResultBytes } = this.#limits
+      const budget = task.isLarge ? responseBytes : Math.min(smallResultBytes, responseBytes)
+      const outcome = new RequestRunner(session, budget, budget === responseBytes).run(
+        task.requests,
+      )
       if (withoutSnapshot) outcome.withoutSnapshot = true
       return outcome
     }
@@ -126,7 +145,7 @@ class Reader {
   #connect(id: number): Connection {
     let connection = this.#connections.get(id)
     if (!connection) {
-      connection = new Connection(this.#files.get(id) as ReplicaFile)
+      connection = new Connection(this.#files.get(id) as ReplicaFile, this.#limits.readerHeapBytes)
       this.#connections.set(id, connection)
     }
     return connection
@@ -147,7 +166,7 @@ function guarded(run: () => Outcome): Outcome {
   }
 }
 
-export function runReader([cellPath = '', responseBytes]: string[]): void {
-  const reader = new Reader(cellPath, Number(responseBytes))
+export function runReader([cellPath = '', limits = '']: string[]): void {
+  const reader = new Reader(cellPath, JSON.parse(limits))
   serveParent<ToReader>((message) => reader.handle(message))
 }

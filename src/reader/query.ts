@@ -1,3 +1,4 @@
+import { garbage } from '../garbage.ts'
 import type { InlineStmt } from '../hrana/types.ts'
 import { classifyTokens, type StatementKind } from '../sql/classify.ts'
 import { parametersOf } from '../sql/parameters.ts'
@@ -13,7 +14,7 @@ import { TemplatedRows, TypeMismatch } from './templates.ts'
 import { type CellEncoding, rowJson, wrapQuery, wrapSubquery } from './wrapper.ts'
 
 /** How many rows are fetched at a time: few at first, then as many as make about this much JSON. */
-const FETCH = { first: 4, most: 128, chars: 128 * 1024 }
+const FETCH = { first: 4, chars: 128 * 1024 }
 const ROWS_BEFORE_TEMPLATES = 200
 
 interface Templated {
@@ -31,6 +32,8 @@ function namesAsSubquery(engine: Engine, query: string): string[] {
 
 /** One statement of a caller's, prepared. The reader decides again that it is a read. */
 export class Query {
+  /** See `MemoryLimits.rowsAtOnce`. */
+  static rowsAtOnce = FETCH.first
   readonly kind: StatementKind
   readonly volatile: boolean
   readonly textAsBytes: boolean
@@ -156,10 +159,12 @@ export class Query {
   }
 
   #advance(rows: number, chars: number): void {
+    garbage.note(chars)
+    if (garbage.isDue) garbage.collect()
     this.fetched += rows
     this.#rowsServed += rows
     this.done = rows < this.#count
-    this.#count = Math.min(Math.ceil((FETCH.chars * rows) / (chars + 1)), FETCH.most)
+    this.#count = Math.min(Math.ceil((FETCH.chars * rows) / (chars + 1)), Query.rowsAtOnce)
   }
 
   /** Switches to JSON templates. It is tried once, because it costs another prepare. */

@@ -2,7 +2,7 @@ import { autocommitResponse, emptyResponse, errorJson } from '../hrana/encode.ts
 import type { InlineStep, InlineStmt, SqlRequest, StreamResult } from '../hrana/types.ts'
 import { NO_INDEX, type Outcome } from '../ipc/messages.ts'
 import { splitStatements, textOf } from '../sql/split.ts'
-import { failsWholeRequest } from './failure.ts'
+import { failsWholeRequest, NotLocal } from './failure.ts'
 import type { Session } from './session.ts'
 import { TypeMismatch } from './templates.ts'
 
@@ -11,11 +11,14 @@ class TooLarge extends Error {}
 /** Answers the requests of one pipeline, in at most `budget` bytes of JSON. */
 export class RequestRunner {
   readonly #session: Session
+  readonly #isLimit: boolean
   #budget: number
 
-  constructor(session: Session, budget: number) {
+  /** Unless the budget `isLimit`, passing it has the front ask again with more. */
+  constructor(session: Session, budget: number, isLimit: boolean) {
     this.#session = session
     this.#budget = budget
+    this.#isLimit = isLimit
   }
 
   run(requests: SqlRequest[]): Outcome {
@@ -26,6 +29,7 @@ export class RequestRunner {
         return this.#answer(request)
       } catch (error) {
         if (!(error instanceof TooLarge)) return this.#session.fail(error)
+        if (!this.#isLimit) throw new NotLocal('large')
         refused = true
         this.#budget = budget
         return { message: 'Response is too large', code: 'RESPONSE_TOO_LARGE' }

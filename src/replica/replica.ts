@@ -4,7 +4,7 @@ import { NO_INDEX, type ReplicaFile, type Task } from '../ipc/messages.ts'
 import { taskText } from '../ipc/wire.ts'
 import type { Log } from '../observe/log.ts'
 import type { SyncTraffic } from '../observe/metrics.ts'
-import type { Answer } from '../pool/read.ts'
+import type { Answer, Asker } from '../pool/read.ts'
 import type { SchemaObject } from '../sql/schema-reach.ts'
 import { Bookmarks } from './bookmarks.ts'
 import { Coverage, SYNC_WAIT_MS } from './coverage.ts'
@@ -58,6 +58,7 @@ const PROGRESS_EVERY_MS = 2000
 const FOLLOWED_MS = 60_000
 /** About how long a small sync takes beyond its round trip. */
 const APPLY_MS = 10
+const LONGEST_CACHED_TASK = 256 * 1024
 const CHECK_ATTEMPTS = 5
 const RECHECK_MS = 1000
 /**
@@ -171,7 +172,7 @@ export class Replica {
    * Runs a task on the replica. The answer may be shared with other callers, and must not be
    * changed.
    */
-  async read(task: Task, abandoned: () => boolean): Promise<Answer> {
+  async read(task: Task, asker: Asker): Promise<Answer> {
     const { file } = this.#synchronizer
     const { readers, results } = this.#workers
     const text = taskText(task)
@@ -182,18 +183,19 @@ export class Replica {
     }
     const version = this.state.contentVersion
     const key = version + text
-    const cached = version !== 0 && results.get(key)
+    const isCacheable = version !== 0 && text.length <= LONGEST_CACHED_TASK
+    const cached = isCacheable && results.get(key)
     if (cached) return cached
-    let answer = await readers.run(file, task, abandoned, text, version)
+    let answer = await readers.run(file, task, asker, text, version)
     if (answer.withoutSnapshot && version !== this.state.contentVersion)
-      answer = await readers.run(file, task, abandoned, text)
+      answer = await readers.run(file, task, asker, text)
     if (file !== this.#synchronizer.file || !this.state.hasFiles) {
       answer.rest?.stop()
       return { fallback: 'no-reader' }
     }
     if (answer.fallback === 'damaged') this.#check()
     this.#addIndex(answer)
-    if (version !== 0 && version === this.state.contentVersion) results.offer(key, answer)
+    if (isCacheable && version === this.state.contentVersion) results.offer(key, answer)
     return answer
   }
 

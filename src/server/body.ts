@@ -1,37 +1,81 @@
+import { COPIES } from '../config/memory.ts'
 import { NearsideError } from '../errors.ts'
+import { garbage } from '../garbage.ts'
 import { undecodable } from '../hrana/decode.ts'
+import type { Reservation } from '../memory-budget.ts'
+
+/** A body up to this size is read in one piece, which is faster. */
+const SMALL_BYTES = 16 * 1024
+const SWEEP_MS = 250
+
+export interface BodyLimits {
+  bodyBytes: number
+  /** How long the client may send nothing. */
+  clientMs: number
+}
+
+/** The reads that are waiting for a client. One timer serves them all, since every request has one. */
+const waits = new Set<{ deadline: number; fail(error: unknown): void }>()
+
+setInterval(() => {
+  const now = performance.now()
+  for (const wait of waits) {
+    if (now < wait.deadline) continue
+    waits.delete(wait)
+    wait.fail(new NearsideError('CLIENT_TIMEOUT', 408, 'The request stopped arriving'))
+  }
+}, SWEEP_MS).unref()
+
+function fromClient<T>(read: Promise<T>, limitMs: number): Promise<T> {
+  return new Promise((resolve, fail) => {
+    const wait = { deadline: performance.now() + limitMs, fail }
+    waits.add(wait)
+    read.then(
+      (value) => {
+        waits.delete(wait)
+        resolve(value)
+      },
+      () => {
+        waits.delete(wait)
+        fail(undecodable('its body was cut short'))
+      },
+    )
+  })
+}
 
 /**
- * A request's body, refused as soon as it is known to be over the limit. An upload can outlast its
- * token, so `checkToken` is called at its end.
+ * A request's body, refused as soon as it is known to be over the limit. With `memory`, it reserves
+ * what has arrived as it arrives, so that a slow upload holds little, and the copies to come at its end.
  */
 export async function readBody(
   request: Request,
-  mostBytes: number,
-  checkToken?: () => void,
+  { bodyBytes, clientMs }: BodyLimits,
+  memory?: Reservation,
 ): Promise<Uint8Array> {
-  const declared = request.headers.get('content-length')
-  if (Number(declared) > mostBytes) throw tooLarge(mostBytes)
+  const declared = Number(request.headers.get('content-length') ?? Number.NaN)
+  if (declared > bodyBytes) throw tooLarge(bodyBytes)
+  if (declared <= SMALL_BYTES) {
+    const room = memory?.grow(declared * COPIES.body)
+    if (room) await room
+    return fromClient(request.bytes(), clientMs)
+  }
   const chunks: Uint8Array[] = []
   let size = 0
-  let whole: Uint8Array | undefined
-  try {
-    if (declared !== null) whole = await request.bytes()
-    else {
-      for await (const chunk of request.body ?? []) {
-        size += chunk.length
-        if (size > mostBytes) break
-        chunks.push(chunk)
-      }
-    }
-  } catch {
-    throw undecodable('its body was cut short')
+  const reader = request.body?.getReader()
+  while (reader) {
+    const { value } = await fromClient(reader.read(), clientMs)
+    if (!value) break
+    size += value.length
+    if (size > bodyBytes) throw tooLarge(bodyBytes)
+    await memory?.grow(value.length)
+    chunks.push(value)
   }
-  if (size > mostBytes) throw tooLarge(mostBytes)
-  checkToken?.()
-  return whole ?? Buffer.concat(chunks)
+  await memory?.grow(size * (COPIES.body - 1))
+  garbage.note(size)
+  garbage.collectSoon()
+  return Buffer.concat(chunks)
 }
 
-function tooLarge(mostBytes: number): NearsideError {
+export function tooLarge(mostBytes: number): NearsideError {
   return new NearsideError('BODY_TOO_LARGE', 413, `A request may be at most ${mostBytes} bytes`)
 }

@@ -1,12 +1,15 @@
 import type { Caller } from '../access/caller.ts'
+import type { Limits } from '../config/settings.ts'
 import type { Database } from '../database/database.ts'
 import { ProtocolError } from '../errors.ts'
-import type { RequestContext } from '../stream/context.ts'
+import type { Reservation } from '../memory-budget.ts'
+import { ownerOf, type RequestContext } from '../stream/context.ts'
 import { clientAddress } from './address.ts'
 import { authenticate, bearerToken, permissionOn } from './authentication.ts'
 import { readBody } from './body.ts'
 import { BOOKMARK_HEADER, isFromBrowser } from './bookmark-cookie.ts'
 import { corsHeaders } from './cors.ts'
+import { LARGEST_UNPACED, paced, piecesOf } from './paced-body.ts'
 import { type RequestRecord, record } from './record.ts'
 import { errorReply, type Reply, toResponse } from './responses.ts'
 import type { RouteContext } from './route-context.ts'
@@ -64,6 +67,7 @@ export function databaseRoute(
       const abandoned = (): boolean => request.signal.aborted
       const context: RequestContext = {
         permission,
+        memory: services.memory.reservationFor(ownerOf(name, caller.id)),
         strong: isStrong(request.headers),
         bookmark,
         abandoned,
@@ -73,8 +77,12 @@ export function databaseRoute(
       database = acquired instanceof Promise ? await acquired : acquired
       entry.context = context
       const checkToken = (): void => void services.authenticator.check(caller)
-      const body = (): Promise<Uint8Array> =>
-        readBody(request, settings.limits.bodyBytes, checkToken)
+      const body = async (): Promise<Uint8Array> => {
+        const bytes = await readBody(request, settings.limits, context.memory)
+        // An upload can outlast its token.
+        checkToken()
+        return bytes
+      }
       reply = await handler({ services, request, caller, database, context, body, checkToken }, c)
     } catch (error) {
       entry.error = error
@@ -97,6 +105,23 @@ export function databaseRoute(
       }
     }
     record(services, entry, reply.status)
-    return toResponse(reply, headers)
+    return toResponse(context ? sending(reply, context.memory, c, settings.limits) : reply, headers)
   }
+}
+
+/** A reply that holds its request's memory for as long as it is being sent, and no longer. */
+function sending(reply: Reply, memory: Reservation, c: RouteContext, { clientMs }: Limits): Reply {
+  const { body } = reply
+  if (body === null || (!(body instanceof ReadableStream) && body.length <= LARGEST_UNPACED)) {
+    memory.release()
+    return reply
+  }
+  const whole = typeof body === 'string' ? Buffer.from(body) : body
+  if (whole instanceof Uint8Array) memory.resize(whole.length)
+  const pacing = {
+    clientMs,
+    cut: () => c.env.timeout(c.req.raw, 1),
+    onEnd: () => memory.release(),
+  }
+  return { ...reply, body: paced(whole instanceof Uint8Array ? piecesOf(whole) : whole, pacing) }
 }

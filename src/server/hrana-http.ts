@@ -1,3 +1,4 @@
+import { COPIES } from '../config/memory.ts'
 import type { Codec, Encoded } from '../hrana/codec.ts'
 import type { Version } from '../hrana/types.ts'
 import { Pipeline } from '../stream/pipeline.ts'
@@ -5,6 +6,7 @@ import { planCursor } from '../stream/plan.ts'
 import { Resolver } from '../stream/resolver.ts'
 import { StoredSql } from '../stream/stored-sql.ts'
 import { Stream } from '../stream/stream.ts'
+import { tooLarge } from './body.ts'
 import type { Call } from './call.ts'
 import type { Reply } from './responses.ts'
 import { streamedBody } from './streamed-body.ts'
@@ -35,8 +37,20 @@ class HttpStream {
   }
 }
 
+/** The body, with memory reserved for what it will decode to. */
+function weighed(call: Call, codec: Codec, kind: 'Pipeline' | 'Cursor'): Promise<Uint8Array> {
+  if (!codec.isBinary) return call.body()
+  return call.body().then(async (body) => {
+    const { bodyBytes } = call.services.settings.limits
+    const weight = codec.weigh(kind, body, bodyBytes)
+    if (weight > bodyBytes) throw tooLarge(bodyBytes)
+    await call.context.memory.grow((weight - body.length) * COPIES.body)
+    return body
+  })
+}
+
 export async function answerPipeline(call: Call, version: Version, codec: Codec): Promise<Reply> {
-  const { baton, requests } = codec.decodePipeline(await call.body())
+  const { baton, requests } = codec.decodePipeline(await weighed(call, codec, 'Pipeline'))
   const http = new HttpStream(call, baton)
   const pipeline = new Pipeline(requests, version, http.stored, call.services.settings.limits)
   call.context.index = pipeline.index
@@ -46,7 +60,7 @@ export async function answerPipeline(call: Call, version: Version, codec: Codec)
 }
 
 export async function answerCursor(call: Call, codec: Codec): Promise<Reply> {
-  const { baton, batch } = codec.decodeCursor(await call.body())
+  const { baton, batch } = codec.decodeCursor(await weighed(call, codec, 'Cursor'))
   const http = new HttpStream(call, baton)
   const resolver = new Resolver(3, http.stored, call.services.settings.limits)
   const steps = resolver.steps(batch)

@@ -1,6 +1,6 @@
 import { z } from 'zod'
 import { NearsideError, ProtocolError } from '../errors.ts'
-import { decode, parseJson, text, value } from '../hrana/decode.ts'
+import { decode, list, parseJson, text, value } from '../hrana/decode.ts'
 import { floatJson } from '../hrana/encode.ts'
 import type { Batch, BatchResult, HranaError, Stmt, StmtResult, Value } from '../hrana/types.ts'
 import { plan } from '../stream/plan.ts'
@@ -31,10 +31,10 @@ function toValue(plain: unknown): unknown {
 const parameter = z.preprocess(toValue, value)
 const statement = z.preprocess(
   (given) => (typeof given === 'string' ? { q: given } : given),
-  z.object({ q: text, params: z.union([z.array(parameter), z.record(text, parameter)]).nullish() }),
+  z.object({ q: text, params: z.union([list(parameter), z.record(text, parameter)]).nullish() }),
 )
 const body = z.object({
-  statements: z.array(statement),
+  statements: list(statement),
   replication_index: z
     .instanceof(NumberLiteral)
     .transform(({ source }) => Number(source))

@@ -7,6 +7,8 @@ import { Close, type SocketSession } from './socket/session.ts'
 import { RECHECK_MS } from './streamed-body.ts'
 
 const MEBIBYTE = 1024 * 1024
+/** How many sockets may be waiting to be greeted. Past it the oldest goes, so that new callers still get in. */
+const MOST_UNKNOWN_SOCKETS = 512
 
 export interface Listener {
   readonly port: number
@@ -22,6 +24,7 @@ export function listen({ host, port, limits }: Settings): Listener {
   let answer = (request: Request, from: Server<SocketSession>): Response | Promise<Response> =>
     starting.promise.then(() => answer(request, from))
   const sessions = new Set<SocketSession>()
+  const unknown = new Set<SocketSession>()
   let server: Server<SocketSession>
   try {
     server = Bun.serve({
@@ -36,17 +39,25 @@ export function listen({ host, port, limits }: Settings): Listener {
       fetch: (request, from) => answer(request, from),
       websocket: {
         // A message a little over the limit gets a close code. One far over it is never taken in.
-        maxPayloadLength: 2 * limits.bodyBytes + MEBIBYTE,
+        maxPayloadLength: limits.bodyBytes + MEBIBYTE,
         backpressureLimit: Math.min(8 * limits.responseBytes + 16 * MEBIBYTE, 2 ** 31 - 1),
         closeOnBackpressureLimit: true,
         open(socket) {
           sessions.add(socket.data)
           socket.data.opened(socket)
+          unknown.add(socket.data)
+          for (const oldest of unknown) {
+            if (unknown.size <= MOST_UNKNOWN_SOCKETS) break
+            unknown.delete(oldest)
+            if (!oldest.isGreeted)
+              oldest.close(Close.tryLater, 'Too many sockets have sent no hello')
+          }
         },
         message: ({ data }, frame) => data.received(frame),
         drain: ({ data }) => data.drained(),
         close({ data }) {
           sessions.delete(data)
+          unknown.delete(data)
           data.closed()
         },
       },

@@ -135,7 +135,11 @@ export function oauthRoute(
     }
     const headers = { ...corsHeaders(request), 'cache-control': 'no-store' }
     try {
-      const form = parseForm(Buffer.from(await readBody(request, LARGEST_FORM)).toString())
+      const form = parseForm(
+        Buffer.from(
+          await readBody(request, { ...services.settings.limits, bodyBytes: LARGEST_FORM }),
+        ).toString(),
+      )
       return toResponse(
         jsonReply(await action(services, form, bearerToken(request.headers), entry)),
         headers,

@@ -2,6 +2,7 @@ import type { Authenticator } from '../access/authenticator.ts'
 import type { Throttle } from '../access/throttle.ts'
 import type { Settings } from '../config/settings.ts'
 import type { Databases } from '../database/databases.ts'
+import type { MemoryBudget } from '../memory-budget.ts'
 import type { Audit } from '../observe/audit.ts'
 import type { Log } from '../observe/log.ts'
 import type { Metrics } from '../observe/metrics.ts'
@@ -19,6 +20,7 @@ export interface Services {
   cookies: BookmarkCookies
   databases: Databases
   throttle: Throttle
+  memory: MemoryBudget
   audit: Audit
   metrics: Metrics
   traffic: Traffic

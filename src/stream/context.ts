@@ -1,3 +1,4 @@
+import type { Reservation } from '../memory-budget.ts'
 import type { Origin } from '../origin/origin.ts'
 import type { QueryCheck } from '../origin/query-check.ts'
 import type { Replica } from '../replica/replica.ts'
@@ -18,9 +19,16 @@ export interface Backend {
 
 export type Route = 'local' | 'origin' | 'mixed'
 
+/** The name under which a caller of a database gets its share of memory, readers and connections. */
+export function ownerOf(database: string, callerId: string): string {
+  return `${database}\n${callerId}`
+}
+
 /** One request of a caller's: what it asks beyond its SQL, and how it was served. */
 export interface RequestContext {
   readonly permission: Permission
+  /** The memory that it holds, under the name by which its caller gets its share of things. */
+  readonly memory: Reservation
   /** Read at the origin. */
   readonly strong: boolean
   /** The caller's bookmark. It is replaced by a newer one when the request has seen data. */

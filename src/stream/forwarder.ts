@@ -61,6 +61,8 @@ export class Forwarder {
       mayStopMidway: replica.protocol === 1 ? effects.storesDataMidway : effects.storesData,
       attaches: effects.attaches,
       merged: context.merged,
+      isBound: isBound(state) || altersStream(effects),
+      memory: context.memory,
       abandoned: () => context.abandoned(),
     }
     if (this.options.writes)

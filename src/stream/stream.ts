@@ -13,6 +13,7 @@ import type { Entries } from './entries.ts'
 import { forward } from './forward.ts'
 import { forwardCursor } from './forward-cursor.ts'
 import { localEntries } from './local-cursor.ts'
+import { readLocally } from './local-read.ts'
 import { checkPermission } from './permission.ts'
 import { altersStream, effectsOf, localPrefix, type Planned, type PlannedCursor } from './plan.ts'
 import { isBound, type StreamState } from './state.ts'
@@ -148,7 +149,7 @@ export class Stream {
       ? await this.#forwardReasonFor(task, context)
       : replica.state.forwardReason
     if (reason === 'too-stale' && !replica.schedule.isRunning) replica.schedule.request()
-    let answer = reason ? undefined : await replica.read(task, context.abandoned)
+    let answer = reason ? undefined : await readLocally(this.#backend, task, context)
     if (!answer || answer.fallback) {
       answer?.rest?.stop()
       context.route = 'origin'
@@ -210,7 +211,7 @@ export class Stream {
     if (replica.state.uncovered.affects(replica.usage.readBy(task))) return undefined
     if (!readable || !replica.bookmarks.isLikelyReached(context.bookmark, context.index))
       return undefined
-    return replica.read(task, context.abandoned)
+    return readLocally(this.#backend, task, context)
   }
 
   /**

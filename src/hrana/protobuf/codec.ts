@@ -4,6 +4,7 @@ import { INFINITY_JSON } from '../encode.ts'
 import type { BatchResult, CursorEntry, HranaError, StmtResult, Value } from '../types.ts'
 import { decodeCursor, decodeMessage, decodePipeline } from './decode.ts'
 import { type MessageName, messageType } from './schema.ts'
+import { weigh } from './weigh.ts'
 
 interface Response {
   type: string
@@ -83,6 +84,7 @@ export const codec: Codec = {
   isBinary: true,
   pipelineType: TYPE,
   cursorType: TYPE,
+  weigh: (kind, message, most) => weigh(kind, message as Uint8Array, most),
   decodePipeline,
   decodeCursor,
   decodeMessage: (message) => decodeMessage(message as Uint8Array),

@@ -1,9 +1,12 @@
 import type { ServerWebSocket } from 'bun'
 import { AuthError } from '../../access/caller.ts'
+import { COPIES } from '../../config/memory.ts'
 import { NearsideError, ProtocolError, toHranaError } from '../../errors.ts'
+import { garbage } from '../../garbage.ts'
 import type { Codec, Encoded } from '../../hrana/codec.ts'
 import type { SocketRequest, StreamResult, Version } from '../../hrana/types.ts'
-import type { RequestContext } from '../../stream/context.ts'
+import type { Reservation } from '../../memory-budget.ts'
+import { ownerOf, type RequestContext } from '../../stream/context.ts'
 import { checkPermission } from '../../stream/permission.ts'
 import type { Planned } from '../../stream/plan.ts'
 import { Stream } from '../../stream/stream.ts'
@@ -14,6 +17,8 @@ import { StreamQueue, type StreamQueueHost } from './stream-queue.ts'
 import { SocketStreams } from './streams.ts'
 
 const HELLO_MS = 5000
+/** The longest message that is decoded before a hello has been accepted. */
+const LONGEST_HELLO = 16 * 1024
 const MOST_OUTSTANDING = 2048
 const CONGESTED_BYTES = 1024 * 1024
 const LONGEST_REASON = 120
@@ -25,6 +30,7 @@ export const Close = {
   violation: 1008,
   tooLarge: 1009,
   internal: 1011,
+  tryLater: 1013,
 } as const
 
 /** What the upgrade request asked for. */
@@ -43,10 +49,16 @@ export class SocketSession implements StreamQueueHost {
   #socket: ServerWebSocket<SocketSession> | undefined
   readonly #identity: SocketIdentity
   #bookmark: string | undefined
-  /** Frames that have come while a hello is being checked. */
+  /** Frames that have come while a hello is being checked, or while one waits for memory. */
   #early: Encoded[] | undefined
   #helloTimer: Timer | undefined
   #congestion: PromiseWithResolvers<void> | undefined
+  /** Runs out if the client takes nothing of what it has been sent. */
+  #congestionTimer: Timer | undefined
+  /** The memory of what has been sent and not taken. */
+  #unsent: Reservation | undefined
+  /** The memory of its unanswered requests. */
+  readonly #reservations = new Set<Reservation>()
   #paused = false
   #outstanding = { count: 0, bytes: 0 }
 
@@ -60,6 +72,15 @@ export class SocketSession implements StreamQueueHost {
 
   get congestion(): Promise<void> | undefined {
     return this.#congestion?.promise
+  }
+
+  get clientMs(): number {
+    return this.#services.settings.limits.clientMs
+  }
+
+  /** Whether its caller is known. */
+  get isGreeted(): boolean {
+    return this.#identity.granted !== undefined
   }
 
   /** Whether closing it now would cost its client nothing. */
@@ -79,32 +100,40 @@ export class SocketSession implements StreamQueueHost {
     if (!this.#socket) return
     if (this.#early) return void this.#early.push(frame)
     const { codec } = this.#handshake
+    garbage.note(frame.length)
+    garbage.collectSoon()
     if (codec.isBinary === (typeof frame === 'string')) {
       const kind = codec.isBinary ? 'text' : 'binary'
-      this.close(
-        Close.wrongFrame,
-        `Received a ${kind} WebSocket message, which is not supported in this encoding`,
-      )
-    } else if (frame.length > this.#services.settings.limits.bodyBytes) {
-      this.close(
-        Close.tooLarge,
-        `A message may be at most ${this.#services.settings.limits.bodyBytes} bytes`,
-      )
-    } else {
-      try {
-        const message = codec.decodeMessage(frame)
-        if (message.type === 'hello') this.#hello(message.jwt ?? undefined)
-        else this.#request(message.request_id, message.request, frame.length)
-      } catch (error) {
-        this.#fail(error)
-      }
+      const reason = `Received a ${kind} WebSocket message, which is not supported in this encoding`
+      return void this.close(Close.wrongFrame, reason)
     }
+    const most = this.isGreeted ? this.#services.settings.limits.bodyBytes : LONGEST_HELLO
+    const weight = frame.length > most ? frame.length : codec.weigh('ClientMessage', frame, most)
+    if (weight > most)
+      return void this.close(Close.tooLarge, `A message may be at most ${most} bytes`)
+    const memory = this.isGreeted ? this.#reserve() : undefined
+    const room = memory?.grow(weight * COPIES.body)
+    if (!room) return void this.#decode(frame, memory)
+    this.#holdingBack(async () => {
+      try {
+        await room
+      } catch (error) {
+        this.#throttle(false)
+        return this.close(Close.tryLater, toHranaError(error).message)
+      }
+      this.#decode(frame, memory)
+    })
   }
 
   drained(): void {
-    if ((this.#socket?.getBufferedAmount() ?? 0) > CONGESTED_BYTES) return
+    const buffered = this.#socket?.getBufferedAmount() ?? 0
+    this.#unsent?.resize(buffered)
+    this.#congestionTimer?.refresh()
+    if (buffered > CONGESTED_BYTES) return
+    clearTimeout(this.#congestionTimer)
+    this.#unsent?.release()
     this.#congestion?.resolve()
-    this.#congestion = undefined
+    this.#congestion = this.#congestionTimer = this.#unsent = undefined
     this.#account(0, 0)
   }
 
@@ -118,6 +147,8 @@ export class SocketSession implements StreamQueueHost {
     this.#socket = undefined
     clearTimeout(this.#helloTimer)
     this.#streams.abandon()
+    for (const memory of this.#reservations) memory.release()
+    this.#reservations.clear()
     this.#identity.end()
     this.drained()
   }
@@ -140,6 +171,16 @@ export class SocketSession implements StreamQueueHost {
     }
   }
 
+  noteRollback(): void {
+    const { name: database } = this.#identity
+    this.#services.log.warn({ database }, 'Rolled back a transaction that its client left waiting')
+  }
+
+  holdConnection(): () => void {
+    const { database, permission } = this.#granted
+    return database.heldStreams.take(this.#owner, permission.write)
+  }
+
   async withContext<T>(
     index: number | undefined,
     work: (context: RequestContext) => Promise<T>,
@@ -149,6 +190,7 @@ export class SocketSession implements StreamQueueHost {
     const abandoned = (): boolean => !this.#socket
     const context: RequestContext = {
       permission,
+      memory: this.#reserve(),
       strong: this.#handshake.strong,
       bookmark: this.#bookmark,
       index,
@@ -162,6 +204,8 @@ export class SocketSession implements StreamQueueHost {
     } catch (error) {
       this.#record(began, { context, error })
       throw error
+    } finally {
+      context.memory.release()
     }
   }
 
@@ -183,11 +227,47 @@ export class SocketSession implements StreamQueueHost {
     })
   }
 
-  async #hello(token: string | undefined): Promise<void> {
-    const { codec, bookmarkFor } = this.#handshake
-    const early: Encoded[] = []
+  get #owner(): string {
+    return ownerOf(this.#granted.database.name, this.#identity.caller?.id ?? '')
+  }
+
+  #reserve(): Reservation {
+    return this.#services.memory.reservationFor(this.#owner)
+  }
+
+  #decode(frame: Encoded, memory: Reservation | undefined): void {
+    if (!this.#socket) return void memory?.release()
+    if (memory) this.#reservations.add(memory)
+    const release = (): void => {
+      if (memory) this.#reservations.delete(memory)
+      memory?.release()
+    }
+    try {
+      const message = this.#handshake.codec.decodeMessage(frame)
+      if (message.type === 'request')
+        return void this.#request(message.request_id, message.request, frame.length, release)
+      release()
+      this.#holdingBack(() => this.#hello(message.jwt ?? undefined))
+    } catch (error) {
+      this.#fail(error)
+    }
+  }
+
+  /** Takes no further frames until the work has ended, so that they keep their order. */
+  async #holdingBack(work: () => Promise<void>): Promise<void> {
+    const early: Encoded[] = [...(this.#early ?? [])]
     this.#early = early
     this.#account(0, 0)
+    await work()
+    // A frame that waited for memory may have been a hello, which now holds them back itself.
+    if (this.#early !== early) return
+    this.#early = undefined
+    this.#account(0, 0)
+    for (const frame of early) this.received(frame)
+  }
+
+  async #hello(token: string | undefined): Promise<void> {
+    const { codec, bookmarkFor } = this.#handshake
     clearTimeout(this.#helloTimer)
     try {
       await this.#identity.greet(token, () => !this.isIdle)
@@ -199,12 +279,9 @@ export class SocketSession implements StreamQueueHost {
       this.#throttle(false)
       this.close(Close.violation, toHranaError(error).message)
     }
-    this.#early = undefined
-    this.#account(0, 0)
-    for (const frame of early) this.received(frame)
   }
 
-  #request(id: number, request: SocketRequest, size: number): void {
+  #request(id: number, request: SocketRequest, size: number, release: () => void): void {
     if (!this.#identity.granted) throw new ProtocolError('Received a request before hello message')
     try {
       this.#identity.check()
@@ -214,6 +291,7 @@ export class SocketSession implements StreamQueueHost {
     }
     this.#account(1, size)
     const respond = (result: StreamResult): void => {
+      release()
       this.#account(-1, -size)
       this.#send(this.#handshake.codec.response(id, result))
     }
@@ -246,7 +324,11 @@ export class SocketSession implements StreamQueueHost {
   #send(message: Encoded): void {
     if (this.#socket?.send(message) !== -1 || this.#socket.getBufferedAmount() <= CONGESTED_BYTES)
       return
+    const socket = this.#socket
     this.#congestion ??= Promise.withResolvers()
+    this.#congestionTimer ??= setTimeout(() => socket.terminate(), this.clientMs)
+    this.#unsent ??= this.#reserve()
+    this.#unsent.resize(socket.getBufferedAmount())
   }
 
   #fail(error: unknown): void {

@@ -2,9 +2,10 @@ import { AuthError } from '../../access/caller.ts'
 import { toHranaError } from '../../errors.ts'
 import { emptyResponse } from '../../hrana/encode.ts'
 import type { HranaError, StreamResult } from '../../hrana/types.ts'
+import { opensTransaction } from '../../sql/classify.ts'
 import type { RequestContext } from '../../stream/context.ts'
 import type { MoreEntries } from '../../stream/entries.ts'
-import { effectsOf, type Planned, type PlannedCursor } from '../../stream/plan.ts'
+import { effectsOf, type Planned, type PlannedCursor, pinsStream } from '../../stream/plan.ts'
 import { isBound } from '../../stream/state.ts'
 import type { Stream } from '../../stream/stream.ts'
 
@@ -17,6 +18,8 @@ const MOST_MERGED = 256
 
 export type Respond = (result: StreamResult) => void
 
+const ignore: Respond = () => {}
+
 export interface StreamQueueHost {
   /** Runs some work with a request context of its own, and logs it. */
   withContext<T>(
@@ -28,6 +31,12 @@ export interface StreamQueueHost {
    * request.
    */
   allow(planned: Planned): void
+  /** Takes one of the origin's connections for a stream, and gives what returns it. Throws past a limit. */
+  holdConnection(): () => void
+  /** Logs that a transaction has waited too long. */
+  noteRollback(): void
+  /** How long a transaction may wait for its client. */
+  readonly clientMs: number
   /** Set while the client is not taking what it is sent. */
   readonly congestion: Promise<void> | undefined
 }
@@ -49,6 +58,9 @@ export class StreamQueue {
   #draining = false
   #cursor: OpenCursor | undefined
   #keepAlive: Timer | undefined
+  /** When the client's last request on it ended. */
+  #usedAt = 0
+  #releaseConnection: (() => void) | undefined
 
   constructor(stream: Stream, host: StreamQueueHost) {
     this.#stream = stream
@@ -67,9 +79,10 @@ export class StreamQueue {
 
   openCursor(planned: PlannedCursor, index: number | undefined, respond: Respond): void {
     const task = async (): Promise<StreamResult> => {
-      const { first, rest } = await this.#host.withContext(index, (context) =>
-        this.#stream.cursor(planned, context),
-      )
+      const { first, rest } = await this.#host.withContext(index, (context) => {
+        this.#claimConnection([planned])
+        return this.#stream.cursor(planned, context)
+      })
       this.#cursor = { lines: linesOf(first), rest }
       return emptyResponse('open_cursor')
     }
@@ -116,7 +129,7 @@ export class StreamQueue {
   /** The socket is gone. What has not started never will, and an open transaction is rolled back. */
   abandon(): void {
     this.#queue = []
-    this.close(() => {})
+    this.close(ignore)
   }
 
   #add(item: Item, nextTurn = false): void {
@@ -131,16 +144,43 @@ export class StreamQueue {
   async #drain(): Promise<void> {
     while (this.#queue.length > 0) {
       if (this.#host.congestion) await this.#host.congestion
-      await this.#serve(this.#queue.splice(0, this.#mergeable()))
+      const items = this.#queue.splice(0, this.#mergeable())
+      await this.#serve(items)
+      if (items[0]?.respond !== ignore) this.#usedAt = performance.now()
     }
     this.#draining = false
     const { state } = this.#stream
-    if (!isBound(state) || !state.origin || this.#cursor?.rest) return
-    const task = (): Promise<StreamResult> =>
-      this.#host
-        .withContext(undefined, (context) => this.#stream.run([], false, context))
-        .then(() => '')
-    this.#keepAlive = setTimeout(() => this.#add({ task, respond() {} }), KEEP_ALIVE_MS)
+    if (!isBound(state) || !state.origin) {
+      this.#releaseConnection?.()
+      this.#releaseConnection = undefined
+    } else if (!this.#cursor?.rest) {
+      const task = (): Promise<StreamResult> => this.#idle().then(() => '')
+      const delayMs = Math.min(KEEP_ALIVE_MS, this.#host.clientMs)
+      this.#keepAlive = setTimeout(() => this.#add({ task, respond: ignore }), delayMs)
+    }
+  }
+
+  /** Keeps the origin's stream alive, or rolls back a transaction that its client has left waiting. */
+  async #idle(): Promise<void> {
+    const isOverdue = performance.now() - this.#usedAt >= this.#host.clientMs
+    // The stream stays in its transaction, so whatever comes next gets `STREAM_EXPIRED`.
+    if (isOverdue && this.inTransaction) {
+      this.#stream.close()
+      this.#host.noteRollback()
+    } else
+      await this.#host.withContext(undefined, (context) => this.#stream.run([], false, context))
+  }
+
+  /** Counts the origin's connection, if these requests may leave the stream bound to one. */
+  #claimConnection(planned: Planned[]): void {
+    if (this.#releaseConnection || !mayStayBound(planned)) return
+    try {
+      this.#releaseConnection = this.#host.holdConnection()
+    } catch (error) {
+      // What the client has sent behind a refused BEGIN must not run in autocommit.
+      this.#stream.state.pinned = true
+      throw error
+    }
   }
 
   async #serve(items: Item[]): Promise<void> {
@@ -184,6 +224,7 @@ export class StreamQueue {
     }
     return this.#host.withContext(index, (context) => {
       context.merged = items.length > 1
+      this.#claimConnection(planned)
       return this.#stream.run(planned, false, context)
     })
   }
@@ -193,6 +234,16 @@ export class StreamQueue {
     this.#cursor = undefined
     await rest?.stop()
   }
+}
+
+/** A batch that opens a transaction and ends it too, as clients send them, holds nothing afterwards. */
+function mayStayBound(planned: Planned[]): boolean {
+  const statements =
+    planned.length === 1 ? planned[0]?.statements : planned.flatMap((each) => each.statements)
+  const last = statements?.findLast(
+    (each) => opensTransaction(each) || each.kind === 'commit' || each.kind === 'rollback',
+  )
+  return (last !== undefined && opensTransaction(last)) || statements?.some(pinsStream) === true
 }
 
 function linesOf(entries: string): string[] {

@@ -1,0 +1,62 @@
+/** A queue from which owners are served in turn, so that one's backlog does not delay another. */
+export class FairQueue<Item extends { readonly owner: string }> {
+  length = 0
+  /** In the order of their turns. */
+  readonly #byOwner = new Map<string, Item[]>()
+
+  add(item: Item): void {
+    this.#of(item.owner).push(item)
+    this.length++
+  }
+
+  /** Returns items to the head of their owners' queues. */
+  putBack(items: Item[]): void {
+    for (const [owner, own] of Map.groupBy(items, ({ owner }) => owner))
+      this.#byOwner.set(owner, [...own, ...this.#of(owner)])
+    this.length += items.length
+  }
+
+  /** Up to `most` items, an equal share from each owner whose turn it is. */
+  take(most: number): Item[] {
+    const taken: Item[] = []
+    const share = Math.ceil(most / this.#byOwner.size)
+    let turns = this.#byOwner.size
+    for (const [owner, items] of this.#byOwner) {
+      if (turns-- === 0 || taken.length >= most) break
+      taken.push(...items.splice(0, Math.min(share, most - taken.length)))
+      this.#byOwner.delete(owner)
+      if (items.length > 0) this.#byOwner.set(owner, items)
+    }
+    this.length -= taken.length
+    return taken
+  }
+
+  remove(matches: (item: Item) => boolean): Item[] {
+    const removed: Item[] = []
+    for (const [owner, items] of this.#byOwner) {
+      const kept = items.filter((item) => !(matches(item) && removed.push(item)))
+      if (kept.length > 0) this.#byOwner.set(owner, kept)
+      else this.#byOwner.delete(owner)
+    }
+    this.length -= removed.length
+    return removed
+  }
+
+  /** Takes out the newest item of the owner with most, if that has more than this owner would. */
+  displace(owner: string): Item | undefined {
+    let longest: Item[] = []
+    for (const items of this.#byOwner.values()) if (items.length > longest.length) longest = items
+    if (longest.length <= (this.#byOwner.get(owner)?.length ?? 0) + 1) return undefined
+    this.length--
+    return longest.pop()
+  }
+
+  #of(owner: string): Item[] {
+    let items = this.#byOwner.get(owner)
+    if (!items) {
+      items = []
+      this.#byOwner.set(owner, items)
+    }
+    return items
+  }
+}

@@ -1,0 +1,57 @@
+import { connect } from 'node:net'
+import { TOKEN } from './rig.ts'
+
+/** The most memory that all of a node's processes take together while the work runs. */
+export async function peakDuring(node, work) {
+  let peak = 0
+  const sample = () => {
+    peak = Math.max(peak, node.memory())
+  }
+  const sampling = setInterval(sample, 40)
+  try {
+    const result = await work()
+    sample()
+    return { peak, result }
+  } finally {
+    clearInterval(sampling)
+  }
+}
+
+/** A request on a connection of its own, which sends and reads only when it is told to. */
+export function rawRequest(
+  rig,
+  node,
+  path,
+  body,
+  { length = Buffer.byteLength(body), token = TOKEN } = {},
+) {
+  const socket = connect(node.port, '127.0.0.1')
+  rig.defer(() => socket.destroy())
+  socket.on('error', () => {})
+  socket.pause()
+  socket.write(
+    `POST ${path} HTTP/1.1\r\nhost: node\r\nauthorization: Bearer ${token}\r\ncontent-length: ${length}\r\n\r\n${body}`,
+  )
+  /** Reads until the answer or the connection ends, and rests this long after each megabyte. */
+  const answer = (restMs = 0) =>
+    new Promise((resolve) => {
+      const chunks = []
+      let sinceRest = 0
+      const finish = () => resolve(Buffer.concat(chunks).toString())
+      socket.on('close', finish)
+      socket.on('data', (chunk) => {
+        chunks.push(chunk)
+        if (
+          /(\r\n0\r\n\r\n|"\}|\]\})$/.test(chunk.toString('latin1', Math.max(chunk.length - 8, 0)))
+        )
+          finish()
+        sinceRest += chunk.length
+        if (restMs === 0 || sinceRest < 1e6) return
+        sinceRest = 0
+        socket.pause()
+        setTimeout(() => socket.resume(), restMs)
+      })
+      socket.resume()
+    })
+  return { socket, answer }
+}

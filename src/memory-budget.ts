@@ -6,6 +6,7 @@ const MIB = 1024 * 1024
 const WAIT_MS = 2000
 /** A caller that holds no more than this is light, and may use the part that is kept for such. */
 const LIGHT_BYTES = 1 * MIB
+const SMALL_REQUEST_BYTES = 128 * 1024
 const KEPT_FOR_LIGHT_BYTES = 8 * MIB
 /**
  * The share that heavy requests may hold together, and that one caller's may. The rest is for their
@@ -87,13 +88,17 @@ export class MemoryBudget {
   admit(reservation: Reservation, bytes: number): boolean {
     const held = this.#held.get(reservation.owner) ?? 0
     const isLight = held + bytes <= LIGHT_BYTES
-    const room = (isLight ? this.#bytes : largestReservation(this.#bytes)) - this.usedBytes
+    const isSmall = reservation.bytes + bytes <= SMALL_REQUEST_BYTES
+    // A caller's ordinary requests must not wait behind its own large one.
+    const kept = isLight ? 0 : KEPT_FOR_LIGHT_BYTES / (isSmall ? 2 : 1)
+    const room = this.#bytes - kept - this.usedBytes
+    const isHeavy = !isLight && !isSmall
     const isAlone = this.usedBytes - reservation.bytes <= Math.max(bytes / 2, KEPT_FOR_LIGHT_BYTES)
     const isOverShare =
       this.usedBytes + bytes > this.#bytes * SHARES.all ||
       (held > reservation.bytes + LIGHT_BYTES && held + bytes > this.#bytes * SHARES.oneCaller)
-    if (bytes > room || (!isLight && !isAlone && isOverShare)) return false
-    if (!isLight && bytes > room - this.#garbageBytes) {
+    if (bytes > room || (isHeavy && !isAlone && isOverShare)) return false
+    if (isHeavy && bytes > room - this.#garbageBytes) {
       this.#garbageBytes = 0
       garbage.collect()
     }

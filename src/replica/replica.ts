@@ -1,6 +1,6 @@
 import type { WriteAck } from '../config/settings.ts'
 import { messageOf } from '../errors.ts'
-import { NO_INDEX, type ReplicaFile, type Task } from '../ipc/messages.ts'
+import { NO_INDEX, type Task } from '../ipc/messages.ts'
 import { taskText } from '../ipc/wire.ts'
 import type { Log } from '../observe/log.ts'
 import type { SyncTraffic } from '../observe/metrics.ts'
@@ -8,6 +8,7 @@ import type { Answer, Asker } from '../pool/read.ts'
 import type { SchemaObject } from '../sql/schema-reach.ts'
 import { Bookmarks } from './bookmarks.ts'
 import { Coverage, SYNC_WAIT_MS } from './coverage.ts'
+import { IntegrityCheck } from './integrity.ts'
 import { Schedule } from './schedule.ts'
 import { ReplicaState } from './state.ts'
 import { readLogPosition } from './store/position.ts'
@@ -59,13 +60,6 @@ const FOLLOWED_MS = 60_000
 /** About how long a small sync takes beyond its round trip. */
 const APPLY_MS = 10
 const LONGEST_CACHED_TASK = 256 * 1024
-const CHECK_ATTEMPTS = 5
-const RECHECK_MS = 1000
-/**
- * The least time between integrity checks. A query can report damage that is not there, as a
- * full-text index out of step with its table does.
- */
-const CHECK_EVERY_MS = 60_000
 
 /** One database's local copy: keeps it fresh, and knows when it may be read. */
 export class Replica {
@@ -87,8 +81,7 @@ export class Replica {
   #readAt = Date.now()
   /** Whether the last sync brought anything. */
   #wasBehind = false
-  #checking: Promise<void> | undefined
-  #checkedAt = Number.NEGATIVE_INFINITY
+  readonly #integrity: IntegrityCheck
 
   /** Throws a `UsageError` if the path holds something that is not a replica. */
   constructor(options: ReplicaOptions, origin: Upstream, workers: Workers, log: Log) {
@@ -119,6 +112,11 @@ export class Replica {
       push: this.#synchronizer.push,
       isReadOften: (tables) =>
         this.usage.isReadOften(tables, origin.roundTripMs + APPLY_MS, Date.now()),
+    })
+    this.#integrity = new IntegrityCheck(state, workers.readers, (file) => {
+      if (file !== this.#synchronizer.file) return
+      this.#synchronizer.invalidate('it is damaged')
+      this.schedule.request()
     })
     this.#adoptFiles()
     this.schedule.request()
@@ -193,7 +191,7 @@ export class Replica {
       answer.rest?.stop()
       return { fallback: 'no-reader' }
     }
-    if (answer.fallback === 'damaged') this.#check()
+    if (answer.fallback === 'damaged') this.#integrity.start(this.#synchronizer.file)
     this.#addIndex(answer)
     if (isCacheable && version === this.state.contentVersion) results.offer(key, answer)
     return answer
@@ -214,7 +212,7 @@ export class Replica {
 
   /** Waits a little for a check of the files to end. */
   async checked(): Promise<void> {
-    await Promise.race([this.#checking, Bun.sleep(SYNC_WAIT_MS)])
+    await Promise.race([this.#integrity.running, Bun.sleep(SYNC_WAIT_MS)])
   }
 
   /** An operator's sync, which does not wait out the back-off for waste. Gives its number. */
@@ -286,7 +284,8 @@ export class Replica {
     if (condition.state === 'discarded') {
       this.#log.warn({ reason: condition.reason }, 'Rebuilding the replica')
     }
-    if (condition.state === 'interrupted' || condition.state === 'unflushed') this.#check()
+    if (condition.state === 'interrupted' || condition.state === 'unflushed')
+      this.#integrity.start(this.#synchronizer.file)
     if (!manifest.newestCommit) return
     this.bookmarks.arriving([manifest.newestCommit], manifest.newestCommit)
     if (manifest.holdsNewest) this.bookmarks.applied(undefined)
@@ -326,32 +325,6 @@ export class Replica {
       clearInterval(progress)
       if (!this.#store.isChanging) state.contentSettled()
       this.onSynced(Date.now() - began, failure)
-    }
-  }
-
-  /** Checks the pages for damage, and rebuilds the replica if there is any. */
-  #check(): void {
-    if (this.#checking || performance.now() - this.#checkedAt < CHECK_EVERY_MS) return
-    const { file } = this.#synchronizer
-    const atStart = !this.state.hasStarted(1)
-    this.state.setChecking(true)
-    this.#checking = this.#isDamaged(file).then((isDamaged) => {
-      this.#checking = undefined
-      this.state.setChecking(false)
-      if (file !== this.#synchronizer.file) return
-      if (isDamaged) {
-        this.#synchronizer.invalidate('it is damaged')
-        this.schedule.request()
-      } else if (!atStart) this.#checkedAt = performance.now()
-    })
-  }
-
-  /** A check that no reader could run proves nothing at first. Pages that keep crashing one do. */
-  async #isDamaged(file: ReplicaFile): Promise<boolean> {
-    for (let attempt = 1; ; attempt++) {
-      const { fallback } = await this.#workers.readers.run(file, { kind: 'check' })
-      if (fallback !== 'no-reader' || attempt === CHECK_ATTEMPTS) return fallback !== undefined
-      await Bun.sleep(RECHECK_MS)
     }
   }
 

@@ -1,0 +1,32 @@
+import { expect, test } from 'bun:test'
+import { largestReservation, MemoryBudget } from './memory-budget.ts'
+
+const MIB = 1024 * 1024
+
+test("beside the largest request, its caller's small ones and another caller's still fit", () => {
+  const budget = new MemoryBudget(100 * MIB)
+  const fits = (owner, bytes) => budget.reservationFor(owner).tryGrow(bytes)
+  expect([fits('ana', largestReservation(100 * MIB)), fits('ana', 2 * MIB)]).toEqual([true, false])
+  let small = 0
+  while (fits('ana', 1024)) small++
+  expect([small, fits('ben', 1024), fits('ben', 2 * MIB)]).toEqual([4096, true, false])
+})
+
+test('memory that is given back goes first to the caller that holds least', async () => {
+  const budget = new MemoryBudget(100 * MIB)
+  const [first, second] = [budget.reservationFor('ana'), budget.reservationFor('ana')]
+  for (const each of [first, second]) each.resize(20 * MIB)
+  const admitted = []
+  const waits = ['ana', 'ben'].map((owner) =>
+    budget
+      .reservationFor(owner)
+      .grow(25 * MIB)
+      .then(
+        () => admitted.push(owner),
+        ({ code }) => admitted.push(code),
+      ),
+  )
+  first.release()
+  await Promise.all(waits)
+  expect(admitted).toEqual(['ben', 'NODE_BUSY'])
+})

@@ -197,6 +197,7 @@ test.each([
   ['INSERT INTO log SELECT line FROM news', 'log news'],
   ["INSERT INTO log VALUES (eval('DELETE FROM news'))", 'all'],
   ['INSERT INTO odd VALUES (1)', 'all'],
+  ["UPDATE sqlite_stat1 SET stat = '1'", 'all'],
   ["UPDATE sqlite_dbpage SET data = x''", 'all'],
 ])('%s touches %s', (sql, expected) => {
   const tables = SHOP.touchedBy(sql)

@@ -26,8 +26,8 @@ type Use = (typeof Use)[keyof typeof Use]
 
 /** It is given an index by a name that may be computed, so it stands for all vector indexes. */
 const VECTOR_SEARCH = 'vector_top_k'
-/** Whoever writes these may change anything. */
-const RAW = ['sqlite_dbpage', 'sqlite_master', 'sqlite_schema']
+/** Whoever writes these may change any result: statistics decide plans, and so the order of rows. */
+const RAW = ['sqlite_dbpage', 'sqlite_master', 'sqlite_schema', 'sqlite_stat1', 'sqlite_stat4']
 const CACHE = { max: 1024, maxSize: 512 * 1024 }
 
 /** One table or view, and what using it brings in. */

@@ -134,7 +134,8 @@ describe("sqld's push stream", () => {
   })
 
   test('does not make the replica younger by its silence', async () => {
-    const { relay, node } = await start('sqld', { ...ONLY_PUSH, NEARSIDE_MAX_STALENESS: '1' })
+    const env = { ...ONLY_PUSH, TURSO_SYNC_INTERVAL: '0.2', NEARSIDE_MAX_STALENESS: '2' }
+    const { relay, node } = await start('sqld', env)
     await isPushed(node)
     relay.silence()
     await until('the refusal', async () => (await query(node, LAST)).code === 'REPLICA_TOO_STALE')

@@ -24,6 +24,7 @@ import { firstAdmin } from './operator/first-admin.ts'
 import { Logins } from './operator/logins.ts'
 import { SignedRequests } from './operator/signed-requests.ts'
 import { FolderStore, RedisStore } from './operator/store.ts'
+import { Connections } from './origin/connections.ts'
 import { EngineProfiles } from './origin/engine-profiles.ts'
 import { removeStrayDownloads } from './replica/store/files.ts'
 import { lockFolder } from './replica/store/folder-lock.ts'
@@ -33,6 +34,9 @@ import { BookmarkCookies } from './server/bookmark-cookie.ts'
 import type { Env } from './server/route-context.ts'
 import { StatementStats } from './server/statement-stats.ts'
 import { Batons } from './stream/baton.ts'
+
+/** Bun sends 256 requests at once. Syncs may take half, and writes may pass this by an eighth. */
+const MOST_REQUESTS = 112
 
 /** Connects to Redis if it is configured. A node without Redis never loads its client. */
 async function openRedis(
@@ -91,6 +95,8 @@ export async function buildNode(
     profiles: new EngineProfiles(folder, (statements) => workers.evaluate(statements), log),
     log,
     metrics,
+    requests: new Connections(MOST_REQUESTS),
+    namespaceConnections: new Connections(settings.limits.transactions),
     announce: (name) => notices?.publish(name),
   })
   stack.defer(() => databases.close())

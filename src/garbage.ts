@@ -1,7 +1,11 @@
 /** Text and blobs of less than this are collected in passing. */
 const LARGE_BYTES = 256 * 1024
 
+/** Spent buffers look small to the collector, so it is prompted whenever this much has been streamed. */
+const STREAMED_BYTES = 8 * 1024 * 1024
+
 let bytes = 0
+let streamedBytes = 0
 
 /** Counts the large values that this process has handled. The collector finds them far too late by itself. */
 export const garbage = {
@@ -10,11 +14,20 @@ export const garbage = {
   note(size: number): void {
     if (size >= LARGE_BYTES) bytes += size
   },
+  /** Counts a piece of a stream, which is too young to need a full collection. */
+  noteStreamed(size: number): void {
+    streamedBytes += size
+    if (streamedBytes < STREAMED_BYTES) return
+    streamedBytes = 0
+    Bun.gc(false)
+  },
+  /** The memory that requests have given back since the last collection. It still takes up room. */
+  releasedBytes: 0,
   get isDue(): boolean {
     return bytes >= garbage.mostBytes
   },
   collect(): void {
-    bytes = 0
+    bytes = streamedBytes = garbage.releasedBytes = 0
     Bun.gc(true)
   },
   /** Collects in the next turn if that is due. By then the values at hand are garbage too. */

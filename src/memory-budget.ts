@@ -54,6 +54,12 @@ export class Reservation {
     this.#budget.change(this, bytes - this.bytes)
   }
 
+  /** The error for a request that cannot wait for room, which is counted. */
+  refusal(): NodeBusy {
+    this.#budget.refusals++
+    return new NodeBusy()
+  }
+
   release(): void {
     this.resize(0)
   }
@@ -73,8 +79,6 @@ export class MemoryBudget {
   readonly #bytes: number
   readonly #held = new Map<string, number>()
   readonly #waiting = new Set<Waiter>()
-  /** What has been given back since the last collection. It still takes up room. */
-  #garbageBytes = 0
   #isWaking = false
 
   constructor(bytes: number) {
@@ -98,10 +102,7 @@ export class MemoryBudget {
       this.usedBytes + bytes > this.#bytes * SHARES.all ||
       (held > reservation.bytes + LIGHT_BYTES && held + bytes > this.#bytes * SHARES.oneCaller)
     if (bytes > room || (isHeavy && !isAlone && isOverShare)) return false
-    if (isHeavy && bytes > room - this.#garbageBytes) {
-      this.#garbageBytes = 0
-      garbage.collect()
-    }
+    if (isHeavy && bytes > room - garbage.releasedBytes) garbage.collect()
     this.change(reservation, bytes)
     return true
   }
@@ -110,8 +111,7 @@ export class MemoryBudget {
     return new Promise((resolve, reject) => {
       const timer = setTimeout(() => {
         this.#waiting.delete(waiter)
-        this.refusals++
-        reject(new NodeBusy())
+        reject(reservation.refusal())
       }, WAIT_MS)
       const admit = (): void => {
         clearTimeout(timer)
@@ -129,7 +129,7 @@ export class MemoryBudget {
     else this.#held.delete(reservation.owner)
     reservation.bytes += bytes
     this.usedBytes += bytes
-    if (-bytes >= GARBAGE_FROM_BYTES) this.#garbageBytes -= bytes
+    if (-bytes >= GARBAGE_FROM_BYTES) garbage.releasedBytes -= bytes
     if (bytes > 0 || this.#waiting.size === 0 || this.#isWaking) return
     // By the next turn the request has let go of what it held, so that it can be collected.
     this.#isWaking = true

@@ -31,6 +31,7 @@ beforeAll(async () => {
   await run(origin, 'CREATE TABLE t (v)')
   relay = await rig.relay(origin)
   node = await rig.node(relay, {
+    NEARSIDE_FRESH_WITHIN: 'off',
     NEARSIDE_QUERY_TIMEOUT: '1.5',
     NEARSIDE_MAX_BODY_BYTES: '100000',
     NEARSIDE_MAX_RESPONSE_BYTES: '100000',

@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'bun:test'
-import { Random } from '../scripts/chaos/random.ts'
+import { connect } from 'node:net'
+import { runHeavyLoads } from '../scripts/rig/heavy-loads.ts'
 import { messageType } from '../src/hrana/protobuf/schema.ts'
 import { at, groupOn } from './support/group.ts'
 import {
@@ -13,9 +14,10 @@ import {
   query,
   run,
   series,
+  streamOf,
   text,
 } from './support/hrana.ts'
-import { peakDuring, rawRequest } from './support/load.ts'
+import { peakDuring, rawRequest, sendUnfinishedFrame } from './support/load.ts'
 import { Rig, TOKEN, until } from './support/rig.ts'
 import { openSocket } from './support/socket.ts'
 import { bearer } from './support/tokens.ts'
@@ -67,8 +69,41 @@ describe('checking before spending', () => {
     for (const { socket } of crowd) socket.close()
   })
 
-  test('millions of empty or wrong items are refused within the budget, in every encoding', async () => {
+  test('messages that strangers leave unfinished do not add up', async () => {
+    const { node } = await nodeWith(512)
+    const greeted = await openSocket(node)
+    const part = Buffer.alloc(30e6)
+    const { peak } = await peakDuring(node, () =>
+      times(24, () => sendUnfinishedFrame(rig, node, part)),
+    )
+    expect(peak).toBeLessThan(384 * MIB)
+    expect((await greeted.send(execute('SELECT 1'))).type).toBe('ok')
+  })
+
+  test.each([
+    ['/admin/sql', 401],
+    ['/admin/login', 413],
+    ['/admin/refresh', 401],
+    ['/oauth/token', 401],
+    ['/v2/pipeline', 401],
+  ])("%s does not wait for a stranger's large body", async (path, status) => {
     const { node } = await nodeWith(256)
+    const { answer } = rawRequest(rig, node, path, '{', { length: 60_000, token: 'unknown' })
+    expect(await answer()).toStartWith(`HTTP/1.1 ${status}`)
+  })
+
+  test('the oldest of too many uploads by strangers is given up', async () => {
+    const { node } = await nodeWith(256)
+    const upload = () => rawRequest(rig, node, '/admin/login', '{', { length: 100 })
+    const answers = Array.from({ length: 520 }, () => upload().answer())
+    expect(await Promise.race(answers)).toMatch(/^HTTP\/1.1 429.*NODE_BUSY/s)
+  })
+
+  test('millions of empty or wrong items are refused within the budget, in every encoding', async () => {
+    const { node } = await nodeWith(256, {
+      PROXY_AUTH_TOKEN: undefined,
+      NEARSIDE_ADMIN_TOKEN: TOKEN,
+    })
     const wrong = `[${Array(300_000).fill('{"stmt":{"sql":17}}')}]`
     const steps = Buffer.alloc(6e6, Buffer.of(0x0a, 0))
     const cursorInProtobuf = Buffer.concat([Buffer.of(0x12, 0x80, 0x9b, 0xee, 0x02), steps])
@@ -81,12 +116,17 @@ describe('checking before spending', () => {
         ['/v3/pipeline', `{"requests":[${Array(3e6).fill(0)}]}`],
         ['/', `{"statements":[${Array(2e6).fill('[]')}]}`],
         ['/v3-protobuf/cursor', cursorInProtobuf],
-        ['/admin/login', emptySteps(300_000)],
+        ['/admin/sql', emptySteps(300_000)],
       ])
         answers.push((await (await post(node, path, body)).json()).code)
       return answers
     })
-    expect(result).toEqual([...Array(4).fill('UNDECODABLE'), 'BODY_TOO_LARGE', 'UNDECODABLE'])
+    expect(result).toEqual([
+      ...Array(3).fill('UNDECODABLE'),
+      'BODY_TOO_LARGE',
+      'BODY_TOO_LARGE',
+      'UNDECODABLE',
+    ])
     expect(peak).toBeLessThan(256 * MIB)
     await allReleased(node)
   })
@@ -217,6 +257,18 @@ describe('waiting on a client', () => {
     await allReleased(node)
   })
 
+  test("a connection that never ends its headers is closed, and a known caller's idle one is not", async () => {
+    const { node } = await nodeWith(256, { NEARSIDE_CLIENT_TIMEOUT: '0.5' })
+    const known = rawRequest(rig, node, '/v3/pipeline', bodyOf('SELECT 1'))
+    await known.answer()
+    const stranger = connect(node.port, '127.0.0.1')
+      .on('error', () => {})
+      .resume()
+    stranger.write('POST /v3/pipeline HTTP/1.1\r\nhost')
+    await until('it to be closed', () => stranger.destroyed, 30_000)
+    expect(known.socket.destroyed).toBe(false)
+  })
+
   test('a client that is slow but moving is not cut off, in either direction', async () => {
     const { node } = await nodeWith(512, IMPATIENT)
     const body = bodyOf(sized(15)).padEnd(100_000)
@@ -285,9 +337,55 @@ describe('shares', () => {
     expect((await session.send(execute('BEGIN'))).type).toBe('ok')
     expect((await pipeline(node, [execute('SELECT count(*) FROM t')])).status).toBe(200)
   })
+
+  test.each([
+    ['transactions over HTTP', READ_ONLY, 'BEGIN'],
+    ['streams that are never closed after a write', TOKEN, 'INSERT INTO t VALUES (1)'],
+  ])("%s cannot use up the origin's connections", async (_, token, sql) => {
+    const { origin, node } = await nodeWith(512)
+    const codes = new Set()
+    for (let round = 0; round < 4; round++) {
+      const replies = await times(36, () =>
+        pipeline(node, [execute(sql)], { headers: bearer(token) }),
+      )
+      for (const { code } of replies) codes.add(code)
+    }
+    expect(codes).toEqual(
+      new Set(sql === 'BEGIN' ? [undefined, 'TOO_MANY_TRANSACTIONS'] : [undefined]),
+    )
+    await run(origin, 'INSERT INTO t VALUES (1)')
+    const writer = streamOf(node)
+    for (const each of ['BEGIN', 'INSERT INTO t VALUES (1)', 'COMMIT']) await writer.rows(each)
+  })
+
+  test('reads that the origin is slow to answer take turns, and a write passes them', async () => {
+    const cloud = await rig.origin('cloud')
+    await run(cloud, 'CREATE TABLE t (v)')
+    const node = await rig.node(cloud, { NEARSIDE_READ_TOKEN: READ_ONLY, QUIET: '1' })
+    const headers = { ...bearer(READ_ONLY), 'x-nearside-consistency': 'strong' }
+    await query(node, 'SELECT 1', { headers })
+    const held = Promise.withResolvers()
+    let arrived = 0
+    cloud.fault = (path) =>
+      path === '/v3/pipeline' && ++arrived <= 98
+        ? held.promise.then(() => new Response('', { status: 400 }))
+        : undefined
+    // The test's own fetch would run out of connections.
+    const body = bodyOf('SELECT 1')
+    const reads = Array.from({ length: 300 }, () =>
+      rawRequest(rig, node, '/v3/pipeline', body, { token: READ_ONLY, isStrong: true }).answer(),
+    )
+    await until('their share to arrive', () => arrived >= 98)
+    await run(node, 'INSERT INTO t VALUES (1)')
+    expect(arrived).toBe(99)
+    held.resolve()
+    expect(
+      (await Promise.all(reads)).filter((each) => each.startsWith('HTTP/1.1 200')),
+    ).toHaveLength(202)
+  })
 })
 
-const MIXED_SECONDS = Number(process.env.LOAD_SECONDS ?? 15)
+const MIXED_SECONDS = Number(process.env.LOAD_SECONDS ?? 30)
 
 test.each([512, 256])(
   'at %i MB an ordinary caller sees no error beside a seeded mix of all these loads',
@@ -296,37 +394,6 @@ test.each([512, 256])(
       NEARSIDE_CLIENT_TIMEOUT: '5',
       NEARSIDE_QUERY_TIMEOUT: '10',
     })
-    const headers = bearer(READ_ONLY)
-    const dense = `{"batch":{"steps":[${Array(1e6).fill('{}')}]}}`
-    const args = [text('x'.repeat(mebibytes * 25_000))]
-    const leave = async (path, body, options = {}) => {
-      const { socket } = rawRequest(rig, node, path, body, { token: READ_ONLY, ...options })
-      await Bun.sleep(1000)
-      socket.destroy()
-    }
-    const growing = series(100, 'zeroblob(iif(x <= 30, 1, 1000000))')
-    const loads = [
-      () => post(node, '/v3/cursor', dense, headers).then((response) => response.text()),
-      () => query(node, 'SELECT length(?)', { args, headers }),
-      () => query(node, sized(8), { headers }),
-      () => leave('/v3/pipeline', bodyOf(sized(9))),
-      () => leave('/v3/pipeline', '{"requests":', { length: 1e6 }),
-      () => leave('/v3/cursor', JSON.stringify({ batch: { steps: [{ stmt: { sql: growing } }] } })),
-      async () => {
-        const session = await openSocket(node, { hello: false })
-        session.socket.send(dense)
-        await session.closed
-      },
-      async () => {
-        const session = await openSocket(node, { jwt: READ_ONLY })
-        await times(40, (_, n) =>
-          session
-            .send({ type: 'open_stream' }, n + 2)
-            .then(() => session.send(execute('BEGIN'), n + 2)),
-        )
-        session.socket.close()
-      },
-    ]
     const deadline = performance.now() + MIXED_SECONDS * 1000
     const outcomes = new Set()
     const ordinary = async () => {
@@ -336,18 +403,13 @@ test.each([512, 256])(
         await Bun.sleep(5)
       }
     }
-    const heavy = async (_, worker) => {
-      const random = new Random(`load ${worker}`)
-      // The node may cut a connection on which a refused body is still being sent.
-      while (performance.now() < deadline)
-        await random
-          .pick(loads)()
-          .catch(() => {})
-    }
-    const { peak } = await peakDuring(node, () => Promise.all([ordinary(), times(6, heavy)]))
+    const heavy = { url: node.url, port: node.port, token: READ_ONLY, memoryBytes: mebibytes * MIB }
+    const { peak } = await peakDuring(node, () =>
+      Promise.all([ordinary(), runHeavyLoads(heavy, deadline)]),
+    )
+    if (process.env.LOAD_SECONDS) console.log(`Peak: ${Math.round(peak / MIB)} MiB of ${mebibytes}`)
     expect([[...outcomes], node.process.output.includes('died')]).toEqual([['ok'], false])
-    // Garbage is collected at moments that vary, and at 256 MB the peak comes close.
-    expect(peak).toBeLessThan((mebibytes + 32) * MIB)
+    expect(peak).toBeLessThan(mebibytes * MIB)
     await allReleased(node)
   },
   (MIXED_SECONDS + 60) * 1000,

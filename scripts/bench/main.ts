@@ -5,6 +5,7 @@ import { acknowledging } from './acknowledging.ts'
 import { applications } from './applications.ts'
 import { catchUp, syncMemory } from './catch-up.ts'
 import { drawChart } from './chart.ts'
+import { mix, stalls } from './fairness.ts'
 import { type Figure, TABLE_HEAD, tableRow } from './figures.ts'
 import { busy, propagation } from './following.ts'
 import { memory, size, start } from './footprint.ts'
@@ -20,6 +21,8 @@ const SECTIONS: Record<string, (stage: Stage) => AsyncGenerator<Figure>> = {
   reads,
   transports,
   tail,
+  mix,
+  stalls,
   acknowledging,
   writes,
   propagation,

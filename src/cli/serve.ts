@@ -28,7 +28,8 @@ export async function serve(): Promise<void> {
 
   await using stack = new AsyncDisposableStack()
   const listener = listen(settings)
-  listener.serve(routesOf(await buildNode(settings, log, stack)))
+  const services = await buildNode(settings, log, stack)
+  listener.serve(routesOf(services), services.memory)
   const origin = originsOf(settings.databases)[0]?.url
   log.info({ version: VERSION, host: settings.host, port: listener.port, origin }, 'Listening')
   log.info({ signal: await stopSignal }, 'Stopping')

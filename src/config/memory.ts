@@ -8,6 +8,11 @@ const MIB = 1024 * 1024
 export const LEAST_MEMORY_BYTES = 200 * MIB
 /** What the front, two readers and a syncer take under ordinary load, with their caches. */
 const RESTING_BYTES = 192 * MIB
+/** The result cache that is part of that, and what each further reader takes before it is given work. */
+export const RESTING_CACHE_BYTES = 8 * MIB
+const IDLE_READER_BYTES = 24 * MIB
+/** How much memory for requests there must be for each syncer. */
+const SYNCER_BYTES = 48 * MIB
 /** What each further reader counts for. */
 const READER_BYTES = 80 * MIB
 /** What a row with a value of the largest size takes on its way out. */
@@ -16,9 +21,9 @@ const LEAST_WORK_BYTES = 48 * MIB
 
 /**
  * How many copies exist at once, in the front and a reader together, of a request's body and of a
- * result that is being made.
+ * result that is being made. The tokens of dense SQL count as so many copies of it.
  */
-export const COPIES = { body: 8, result: 6 }
+export const COPIES = { body: 8, result: 6, sql: 24 }
 
 export interface MemoryLimits {
   /** What all requests in flight may reserve together. */
@@ -33,10 +38,19 @@ export interface MemoryLimits {
   garbageBytes: number
   /** Slow reads and long cursors that may run at once. */
   slowReads: number
+  /** Syncers that may apply frames at once, and as many again that may take in a huge transaction. */
+  syncers: number
 }
 
-export function divideMemory(bytes: number, cores: number): MemoryLimits {
-  const workBytes = Math.max(bytes - RESTING_BYTES, LEAST_WORK_BYTES)
+/** A larger cache, or more readers, leave less for requests. */
+export function divideMemory(
+  bytes: number,
+  cores: number,
+  { cacheBytes = 0, readers = 0 } = {},
+): MemoryLimits {
+  const chosenBytes =
+    Math.max(cacheBytes - RESTING_CACHE_BYTES, 0) + Math.max(readers - 2, 0) * IDLE_READER_BYTES
+  const workBytes = Math.max(bytes - RESTING_BYTES - chosenBytes, LEAST_WORK_BYTES)
   const slowReads = Math.max(Math.min(Math.floor(workBytes / READER_BYTES), Math.max(cores, 4)), 2)
   return {
     workBytes,
@@ -45,6 +59,7 @@ export function divideMemory(bytes: number, cores: number): MemoryLimits {
     rowsAtOnce: Math.min(Math.max(Math.floor(workBytes / ROW_BYTES), 4), 128),
     garbageBytes: Math.min(Math.max(workBytes / 48, 4 * MIB), 64 * MIB),
     slowReads,
+    syncers: Math.min(Math.floor(workBytes / SYNCER_BYTES), 3),
   }
 }
 

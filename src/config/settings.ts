@@ -33,6 +33,7 @@ import {
   divideMemory,
   LEAST_MEMORY_BYTES,
   type MemoryLimits,
+  RESTING_CACHE_BYTES,
 } from './memory.ts'
 import { arrangeOperators, type OperatorSettings, operatorVariables } from './operators.ts'
 
@@ -66,7 +67,7 @@ const variables = z.object({
   NEARSIDE_FRESH_WITHIN: durationOrOff.default(1000),
   NEARSIDE_MAX_STALENESS: duration('positive').optional(),
   NEARSIDE_READERS: wholeNumber(1, 64).optional(),
-  NEARSIDE_CACHE_BYTES: wholeNumber(0, 4096 * MIB).default(8 * MIB),
+  NEARSIDE_CACHE_BYTES: wholeNumber(0, 4096 * MIB).default(RESTING_CACHE_BYTES),
   NEARSIDE_MEMORY_BYTES: wholeNumber(LEAST_MEMORY_BYTES, 2 ** 50).optional(),
   NEARSIDE_CLIENT_TIMEOUT: duration('positive').default(30_000),
   NEARSIDE_QUERY_TIMEOUT: duration('positive').default(30_000),
@@ -77,7 +78,7 @@ const variables = z.object({
   NEARSIDE_MAX_STEPS: wholeNumber(1, 10_000_000).default(100_000),
   NEARSIDE_MAX_CONDITION_DEPTH: wholeNumber(1, 500).default(64),
   NEARSIDE_MAX_STREAMS: wholeNumber(1, 100_000).default(1000),
-  NEARSIDE_MAX_TRANSACTIONS: wholeNumber(1, 100_000).default(96),
+  NEARSIDE_MAX_TRANSACTIONS: wholeNumber(1, 100_000).default(112),
   NEARSIDE_MAX_STORED_SQL: wholeNumber(1, 100_000).default(1000),
   NEARSIDE_MAX_STORED_SQL_BYTES: wholeNumber(1024, 512 * MIB).default(4 * MIB),
   NEARSIDE_MAX_QUEUED_READS: wholeNumber(1, 1_000_000).default(10_000),
@@ -178,6 +179,7 @@ function arrange(given: z.output<typeof variables>): Settings {
   const memory = divideMemory(
     given.NEARSIDE_MEMORY_BYTES ?? availableMemory(),
     availableParallelism(),
+    { cacheBytes: given.NEARSIDE_CACHE_BYTES, readers: given.NEARSIDE_READERS },
   )
   // On a small node a request that could never fit is refused for its size, and not as if it were busy.
   const fitting = (bytes: number, copies: number): number =>

@@ -2,15 +2,17 @@ import { z } from 'zod'
 import { AuthError } from '../access/caller.ts'
 import type { Database } from '../database/database.ts'
 import { NearsideError } from '../errors.ts'
-import { decode, text } from '../hrana/decode.ts'
+import { decode } from '../hrana/decode.ts'
+import { text } from '../hrana/schemas.ts'
+import { parseSliced } from '../hrana/sliced-json.ts'
 import type { BatchResult, InlineStep } from '../hrana/types.ts'
 import { ownStatement } from '../origin/pipeline.ts'
 import { permissionOn } from '../server/authentication.ts'
 import type { RequestRecord } from '../server/record.ts'
 import { chooseDatabase } from '../server/selection.ts'
+import { inSlices, type Sliced } from '../slices.ts'
 import { splitStatements, textOf } from '../sql/split.ts'
 import { ownerOf, type RequestContext } from '../stream/context.ts'
-import { plan } from '../stream/plan.ts'
 import { Stream } from '../stream/stream.ts'
 import type { Operator } from './identify.ts'
 import { reportOn } from './report.ts'
@@ -100,18 +102,22 @@ export function rebuild(command: Command): Promise<object> {
   })
 }
 
+function* stepsOf(sql: string): Sliced<InlineStep[]> {
+  const steps: InlineStep[] = []
+  for (const tokens of splitStatements(sql)) {
+    const condition = steps.length > 0 ? ({ type: 'ok', step: steps.length - 1 } as const) : null
+    steps.push({ condition, stmt: ownStatement(textOf(sql, tokens)) })
+    yield
+  }
+  return steps
+}
+
 /** Runs statements in order on one stream, up to the first that fails. A viewer's may only read. */
 export function runSql(command: Command): Promise<object> {
   const { services, operator, input, entry, abandoned } = command
   const { sql } = decode(z.object({ sql: text }), input)
   return withDatabase(command, async (database) => {
-    const steps = Array.from(
-      splitStatements(sql),
-      (tokens, index): InlineStep => ({
-        condition: index > 0 ? { type: 'ok', step: index - 1 } : null,
-        stmt: ownStatement(textOf(sql, tokens)),
-      }),
-    )
+    const steps = await inSlices(stepsOf(sql))
     const context: RequestContext = {
       permission: permissionOn(operator.caller, database.name),
       memory: services.memory.reservationFor(ownerOf(database.name, operator.caller.id)),
@@ -122,16 +128,19 @@ export function runSql(command: Command): Promise<object> {
     }
     entry.context = context
     const began = performance.now()
-    const [answer = ''] = await new Stream(database)
-      .run(plan([{ type: 'batch', batch: { steps } }]), true, context)
-      .finally(() => context.memory.release())
+    const stream = new Stream(database)
+    const [answer = ''] = await Promise.try(async () =>
+      stream.run(await stream.plan([{ type: 'batch', batch: { steps } }], context), true, context),
+    ).finally(() => context.memory.release())
     const ran = {
       route: context.route,
       reason: context.reason ?? null,
       ms: performance.now() - began,
     }
     if (typeof answer !== 'string') return { ...ran, results: [], error: answer.message }
-    const { step_results, step_errors } = JSON.parse(answer).result as BatchResult
+    const { step_results, step_errors } = (
+      (await inSlices(parseSliced(answer))) as { result: BatchResult }
+    ).result
     const results = step_results.flatMap((result) =>
       result
         ? [

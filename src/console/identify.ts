@@ -4,10 +4,12 @@ import { AuthError, type Caller, everywhere, Level, permanent } from '../access/
 import { type Device, LIFETIME_SECONDS, type Tokens } from '../operator/logins.ts'
 import { clientAddress, networkOf } from '../server/address.ts'
 import { authenticate, bearerToken } from '../server/authentication.ts'
+import { needsKnownCaller, readBody, readStrangersBody } from '../server/body.ts'
 import type { RouteContext } from '../server/route-context.ts'
 import type { OperatorServices } from './services.ts'
 
 const COOKIE = { prefix: 'host', httpOnly: true, sameSite: 'Strict' } as const
+const LARGEST_BODY = 1024 * 1024
 const DEVICE_SECONDS = 400 * 86_400
 
 export interface Operator {
@@ -61,16 +63,38 @@ function operatorNamed(subject: string, role: 'admin' | 'viewer'): Operator {
   return { role, caller: permanent(subject, rights, []) }
 }
 
-/** Who is calling the admin API: by a signature, else a token, else a login. */
+/**
+ * Who is calling the admin API: by a signature, else a token, else a login. A signature covers the body,
+ * so that has been read by then. Any other is read only when it is asked for.
+ */
 export async function identify(
   c: RouteContext,
   services: OperatorServices,
-  body: Uint8Array,
-): Promise<Operator> {
+): Promise<{ operator: Operator; body(): Promise<Uint8Array> }> {
   const request = c.req.raw
-  if (request.headers.has('x-signature') || request.headers.has('x-client-id')) {
-    return operatorNamed(`client:${await services.signedRequests.verify(request, body)}`, 'admin')
+  const { clientMs } = services.settings.limits
+  if (!request.headers.has('x-signature') && !request.headers.has('x-client-id')) {
+    const body = (): Promise<Uint8Array> => readBody(request, { clientMs, bodyBytes: LARGEST_BODY })
+    return { operator: await identifyByToken(c, services), body }
   }
+  const bytes = await readSignedBody(request, services)
+  const client = await services.signedRequests.verify(request, bytes)
+  return { operator: operatorNamed(`client:${client}`, 'admin'), body: async () => bytes }
+}
+
+/** A large body is read only in a registered client's name, and all such share one caller's memory. */
+async function readSignedBody(request: Request, services: OperatorServices): Promise<Uint8Array> {
+  const { clientMs } = services.settings.limits
+  if (!needsKnownCaller(request) || !services.signedRequests.namesClient(request))
+    return readStrangersBody(request, clientMs)
+  const memory = services.memory.reservationFor('signed requests')
+  return readBody(request, { clientMs, bodyBytes: LARGEST_BODY }, memory).finally(() =>
+    memory.release(),
+  )
+}
+
+async function identifyByToken(c: RouteContext, services: OperatorServices): Promise<Operator> {
+  const request = c.req.raw
   const token = bearerToken(request.headers)
   const access = cookie(c, 'access')
   if (token || !access) {

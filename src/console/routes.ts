@@ -2,12 +2,12 @@ import type { Hono } from 'hono'
 import type { ContentfulStatusCode } from 'hono/utils/http-status'
 import { z } from 'zod'
 import { AuthError, Level } from '../access/caller.ts'
-import { decode, parseJson } from '../hrana/decode.ts'
+import { decodeJson } from '../hrana/decode.ts'
 import { clientAddress } from '../server/address.ts'
-import { readBody } from '../server/body.ts'
+import { readStrangersBody } from '../server/body.ts'
 import { type RequestRecord, record, whoIs } from '../server/record.ts'
 import { errorReply, jsonReply, type Reply } from '../server/responses.ts'
-import type { Env, RouteContext } from '../server/route-context.ts'
+import { type Env, type RouteContext, trustConnection } from '../server/route-context.ts'
 import { type Command, listLogins, rebuild, revokeLogin, runSql, status, sync } from './actions.ts'
 import {
   cookie,
@@ -20,7 +20,6 @@ import {
 import { ASSETS } from './page/assets.js'
 import type { OperatorServices } from './services.ts'
 
-const LARGEST_BODY = 1024 * 1024
 const HEADERS = {
   'cache-control': 'no-store',
   'x-content-type-options': 'nosniff',
@@ -29,7 +28,7 @@ const HEADERS = {
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
 }
 
-type Handler = (c: RouteContext, body: Uint8Array, entry: RequestRecord) => Promise<Reply>
+type Handler = (c: RouteContext, entry: RequestRecord) => Promise<Reply>
 
 const fields = z.record(z.string(), z.unknown())
 const credentials = z.object({ name: z.string().max(64), password: z.string().max(1024) })
@@ -72,14 +71,7 @@ export function addOperatorRoutes(app: Hono<Env>, services: OperatorServices): v
       }
       try {
         refuseCrossSite(c)
-        return send(
-          c,
-          await handler(
-            c,
-            await readBody(c.req.raw, { ...settings.limits, bodyBytes: LARGEST_BODY }),
-            entry,
-          ),
-        )
+        return send(c, await handler(c, entry))
       } catch (error) {
         entry.error = error
         return send(c, errorReply(error))
@@ -95,8 +87,9 @@ export function addOperatorRoutes(app: Hono<Env>, services: OperatorServices): v
   for (const [name, asset] of Object.entries(ASSETS))
     app.get(`/console${name}`, (c) => send(c, asset))
 
-  route('POST', '/admin/login', async (c, body, entry) => {
-    const { name, password } = decode(credentials, parseJson(body))
+  route('POST', '/admin/login', async (c, entry) => {
+    const body = await readStrangersBody(c.req.raw, settings.limits.clientMs)
+    const { name, password } = await decodeJson(credentials, body)
     const device = deviceOf(c, services)
     giveCookies(c, await logins.begin(name, password, device), device)
     audit.record({ event: 'login', ...whoIs(entry), caller: `operator:${name}` })
@@ -115,15 +108,17 @@ export function addOperatorRoutes(app: Hono<Env>, services: OperatorServices): v
   })
 
   for (const [method, path, role, action] of API) {
-    route(method, path, async (c, body, entry) => {
-      const operator = await identify(c, services, body)
+    route(method, path, async (c, entry) => {
+      const { operator, body } = await identify(c, services)
       entry.caller = operator.caller
       if (!operator.role && settings.access.isOpen) throw new AuthError('missing', 'Log in first')
       if (operator.role !== 'admin' && operator.role !== role)
         throw new AuthError('forbidden', 'This takes an admin, or a token with db:admin')
+      trustConnection(c)
+      const bytes = await body()
       const input = {
         ...c.req.query(),
-        ...(body.length > 0 && decode(fields, parseJson(body))),
+        ...(bytes.length > 0 && (await decodeJson(fields, bytes))),
         ...c.req.param(),
       }
       const answer = await action({
@@ -139,8 +134,8 @@ export function addOperatorRoutes(app: Hono<Env>, services: OperatorServices): v
     })
   }
 
-  route('GET', '/metrics', async (c, body, entry) => {
-    const { caller, role } = await identify(c, services, body)
+  route('GET', '/metrics', async (c, entry) => {
+    const { caller, role } = (await identify(c, services)).operator
     entry.caller = caller
     // Metrics name databases, so they need a right on all of them.
     if (!role && caller.rights.all === Level.none)

@@ -1,16 +1,18 @@
 import type { OriginAddress } from '../config/fields.ts'
+import { COPIES } from '../config/memory.ts'
 import type { Settings } from '../config/settings.ts'
 import type { Log } from '../observe/log.ts'
 import type { Metrics } from '../observe/metrics.ts'
+import { Connections } from '../origin/connections.ts'
 import type { EngineProfiles } from '../origin/engine-profiles.ts'
-import { HeldStreams } from '../origin/held-streams.ts'
 import { Origin } from '../origin/origin.ts'
 import { QueryCheck } from '../origin/query-check.ts'
 import { type OriginEngine, Replica } from '../replica/replica.ts'
 import { Refused } from '../replica/sync/failures.ts'
 import type { Workers } from '../replica/workers.ts'
-import type { Backend } from '../stream/context.ts'
-import { ReachGuard } from './reach-guard.ts'
+import { type Analysis, charsOf, MOST_INLINE_CHARS, type Question } from '../sql/analysis.ts'
+import type { Backend, RequestContext } from '../stream/context.ts'
+import { cachedReachOf, ReachGuard } from './reach-guard.ts'
 
 /** What all of a node's databases share. */
 export interface SharedServices {
@@ -19,6 +21,10 @@ export interface SharedServices {
   profiles: EngineProfiles
   log: Log
   metrics: Metrics
+  /** The requests that callers have in flight to any origin. */
+  requests: Connections
+  /** The connections of the sqld whose namespaces are the databases of the URL's template. */
+  namespaceConnections: Connections
   announce(database: string): void
 }
 
@@ -28,10 +34,11 @@ export class Database implements Backend {
   readonly origin: Origin
   readonly replica: Replica
   readonly queryCheck: QueryCheck
-  readonly heldStreams: HeldStreams
   usedAt = performance.now()
   readonly #shared: SharedServices
   readonly #guard: ReachGuard
+  readonly #ownConnections: Connections
+  readonly #isTemplated: boolean
   #users = 0
 
   constructor(name: string, address: OriginAddress, path: string, shared: SharedServices) {
@@ -52,7 +59,8 @@ export class Database implements Backend {
     }
     const options = { ...settings, name, path, engine, isAlwaysFollowed: name === main?.name }
     this.replica = new Replica(options, this.origin, workers, log)
-    this.heldStreams = new HeldStreams(settings.limits.transactions)
+    this.#ownConnections = new Connections(settings.limits.transactions)
+    this.#isTemplated = Boolean(isTemplated)
     this.queryCheck = new QueryCheck(this.origin, log)
     this.replica.onSynced = (ms, error) => {
       shared.metrics.noteSync(name, error === undefined, ms, this.replica.syncTraffic)
@@ -72,6 +80,15 @@ export class Database implements Backend {
     )
   }
 
+  get connections(): Connections {
+    const isNamespace = this.#isTemplated && this.replica.protocol === 1
+    return isNamespace ? this.#shared.namespaceConnections : this.#ownConnections
+  }
+
+  get requests(): Connections {
+    return this.#shared.requests
+  }
+
   get isInUse(): boolean {
     return this.#users > 0 || this.replica.state.isHeld
   }
@@ -86,8 +103,25 @@ export class Database implements Backend {
     this.usedAt = performance.now()
   }
 
-  checkReach(texts: string[], mayWrite: boolean): Promise<void> {
-    return this.#guard.check(texts, mayWrite)
+  async checkReach(texts: string[], mayWrite: boolean, context: RequestContext): Promise<void> {
+    const distinct = [...new Set(texts)]
+    const reaches =
+      charsOf(distinct) <= MOST_INLINE_CHARS
+        ? distinct.map(cachedReachOf)
+        : (await this.analyse('reach', distinct, context)).distinct
+    return this.#guard.check(reaches, mayWrite)
+  }
+
+  async analyse<Q extends Question>(
+    question: Q,
+    texts: string[],
+    { memory, abandoned }: RequestContext,
+  ): Promise<Analysis<Q>> {
+    const { settings, workers } = this.#shared
+    const longest = texts.reduce((most, { length }) => Math.max(most, length), 0)
+    const needed = Math.min(longest * COPIES.sql, settings.limits.bodyBytes * COPIES.body)
+    await memory.grow(Math.max(needed - memory.bytes, 0))
+    return workers.analyse(question, texts, { owner: memory.owner, abandoned })
   }
 
   announce(): void {

@@ -19,6 +19,10 @@ const reaches = new LRUCache<string, Reach>({
   memoMethod: reachOf,
 })
 
+export function cachedReachOf(sql: string): Reach {
+  return reaches.memo(sql)
+}
+
 export function forbidOutside(what: string): AuthError {
   return new AuthError(
     'forbidden',
@@ -52,8 +56,7 @@ export class ReachGuard {
   }
 
   /** Rejects with an `AuthError` unless all of the SQL stays inside the database. */
-  async check(texts: string[], mayWrite: boolean): Promise<void> {
-    const all = Array.from(new Set(texts), (sql) => reaches.memo(sql))
+  async check(all: Reach[], mayWrite: boolean): Promise<void> {
     for (const { outside } of all) if (outside) throw forbidOutside(outside)
     const namesTables = all.some(({ tables, checksTables }) => tables.length > 0 || checksTables)
     const namesUnknown = all.some(

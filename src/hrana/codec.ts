@@ -2,20 +2,23 @@ import type { ClientMessage, CursorBody, HranaError, PipelineBody, StreamResult 
 
 export type Encoded = string | Uint8Array
 
-/** One encoding of Hrana. Results and cursor entries reach it as JSON text. */
+/**
+ * One encoding of Hrana. Results and cursor entries reach it as JSON text. A large message is done in
+ * slices, and gives a promise.
+ */
 export interface Codec {
   readonly isBinary: boolean
   readonly pipelineType: string
   readonly cursorType: string
   /** The size that a message would have in JSON, without decoding it. Counting may stop past `most`. */
   weigh(kind: 'Pipeline' | 'Cursor' | 'ClientMessage', message: Encoded, most: number): number
-  decodePipeline(body: Uint8Array): PipelineBody
-  decodeCursor(body: Uint8Array): CursorBody
-  decodeMessage(message: Encoded): ClientMessage
-  pipeline(baton: string | null, results: StreamResult[]): Encoded
+  decodePipeline(body: Uint8Array): PipelineBody | Promise<PipelineBody>
+  decodeCursor(body: Uint8Array): CursorBody | Promise<CursorBody>
+  decodeMessage(message: Encoded): ClientMessage | Promise<ClientMessage>
+  pipeline(baton: string | null, results: StreamResult[]): Encoded | Promise<Encoded>
   /** The opening of a cursor's body, with its first entries. */
   cursorStart(baton: string, lines: string): Encoded
   cursorEntries(lines: string): Encoded
   helloResult(error?: HranaError): Encoded
-  response(requestId: number, result: StreamResult): Encoded
+  response(requestId: number, result: StreamResult): Encoded | Promise<Encoded>
 }

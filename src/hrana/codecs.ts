@@ -1,15 +1,16 @@
 import type { Codec } from './codec.ts'
-import { clientMessage, cursorBody, decode, parseJson, pipelineBody } from './decode.ts'
+import { decodeJson } from './decode.ts'
 import { errorJson, pipelineJson } from './encode.ts'
+import { clientMessage, cursorBody, pipelineBody } from './schemas.ts'
 
 export const jsonCodec: Codec = {
   isBinary: false,
   pipelineType: 'application/json',
   cursorType: 'text/plain',
   weigh: (_, message) => message.length,
-  decodePipeline: (body) => decode(pipelineBody, parseJson(body)),
-  decodeCursor: (body) => decode(cursorBody, parseJson(body)),
-  decodeMessage: (message) => decode(clientMessage, parseJson(message)),
+  decodePipeline: (body) => decodeJson(pipelineBody, body),
+  decodeCursor: (body) => decodeJson(cursorBody, body),
+  decodeMessage: (message) => decodeJson(clientMessage, message),
   pipeline: pipelineJson,
   cursorStart: (baton, lines) => `{"baton":"${baton}","base_url":null}\n${lines}`,
   cursorEntries: (lines) => lines,

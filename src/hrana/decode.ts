@@ -1,41 +1,28 @@
 import { z } from 'zod'
 import { messageOf, ProtocolError } from '../errors.ts'
-import { isTooDense } from './json-shape.ts'
-import type {
-  Batch,
-  ClientMessage,
-  Condition,
-  CursorBody,
-  PipelineBody,
-  Stmt,
-  Value,
-} from './types.ts'
+import { inSlices, type Sliced } from '../slices.ts'
+import { isTooDense, SMALL_CHARS } from './json-shape.ts'
+import { parseSliced, type Reviver } from './sliced-json.ts'
 
-const MAX_INTEGER = 2n ** 63n - 1n
-const NOT_BASE64 = /[^A-Za-z0-9+/]/
 const UTF8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true })
+const LONGEST_PATH = 12
 
-function isInteger(text: string): boolean {
-  if (!/^[+-]?\d+$/.test(text)) return false
-  if (text.length < 19) return true
-  return text.length < 40 && BigInt(text) <= MAX_INTEGER && BigInt(text) >= -MAX_INTEGER - 1n
+/** A list whose items have yet to be checked, and the array that will get them. */
+interface Postponed {
+  item: z.ZodType
+  input: unknown[]
+  items: unknown[]
 }
 
-/**
- * Whether text is base64 as sqld takes it: the standard alphabet, padded or not, with no stray bits
- * at the end.
- */
-function isBase64(text: string): boolean {
-  const digits = unpadded(text)
-  // Only the last group can have stray bits, and a blob is too large to copy for that.
-  const last = digits.slice(digits.length - (digits.length % 4))
-  return (
-    !NOT_BASE64.test(digits) && unpadded(Buffer.from(last, 'base64').toString('base64')) === last
-  )
+/** Set while a large message is checked, whose lists are then left for later slices. */
+let postponed: Postponed[] | undefined
+
+export function undecodable(cause: string): ProtocolError {
+  return new ProtocolError(`Cannot decode the request: ${cause}`, 'UNDECODABLE')
 }
 
-export function unpadded(base64: string): string {
-  return base64.slice(0, base64.length - (base64.endsWith('==') ? 2 : base64.endsWith('=') ? 1 : 0))
+export function utf8(bytes: Uint8Array): string {
+  return UTF8.decode(bytes)
 }
 
 /** As `z.array`, but it stops at the first fault. A million of them would each be described. */
@@ -46,6 +33,7 @@ export function list<T>(item: z.ZodType<T>): z.ZodType<T[]> {
       return z.NEVER
     }
     const items: T[] = []
+    if (postponed?.push({ item, input, items })) return items
     for (const each of input) {
       const { success, data, error } = item.safeParse(each)
       if (!success) {
@@ -59,118 +47,8 @@ export function list<T>(item: z.ZodType<T>): z.ZodType<T[]> {
   })
 }
 
-export const text: z.ZodType<string> = z
-  .string()
-  .refine((value) => value.isWellFormed(), 'holds half of a surrogate pair')
-
-export const value: z.ZodType<Value> = z.discriminatedUnion('type', [
-  z.object({ type: z.literal('null') }),
-  z.object({
-    type: z.literal('integer'),
-    value: z.string().refine(isInteger, 'expected a 64-bit integer in decimal'),
-  }),
-  z.object({ type: z.literal('float'), value: z.number() }),
-  z.object({ type: z.literal('text'), value: text }),
-  z.object({ type: z.literal('blob'), base64: z.string().refine(isBase64, 'expected base64') }),
-])
-
-const condition: z.ZodType<Condition> = z.lazy(() =>
-  z.discriminatedUnion('type', [
-    z.object({ type: z.literal(['ok', 'error']), step: z.uint32() }),
-    z.object({ type: z.literal('not'), cond: condition }),
-    z.object({ type: z.literal(['and', 'or']), conds: list(condition) }),
-    z.object({ type: z.literal('is_autocommit') }),
-  ]),
-)
-
-const positioned = {
-  replication_index: z.union([z.string().regex(/^\d{1,20}$/), z.number().min(0)]).nullish(),
-}
-const sqlSource = { sql: text.nullish(), sql_id: z.int32().nullish() }
-
-export const stmt: z.ZodType<Stmt> = z.object({
-  ...sqlSource,
-  ...positioned,
-  args: list(value).nullish(),
-  named_args: list(z.object({ name: text, value })).nullish(),
-  want_rows: z.boolean().nullish(),
-})
-
-export const batch: z.ZodType<Batch> = z.object({
-  ...positioned,
-  steps: list(z.object({ condition: condition.nullish(), stmt })),
-})
-
-/** The requests that HTTP and WebSocket share. */
-const requests = {
-  execute: z.object({ type: z.literal('execute'), stmt, ...positioned }),
-  batch: z.object({ type: z.literal('batch'), batch }),
-  sequence: z.object({ type: z.literal('sequence'), ...sqlSource, ...positioned }),
-  describe: z.object({ type: z.literal('describe'), ...sqlSource, ...positioned }),
-  storeSql: z.object({ type: z.literal('store_sql'), sql_id: z.int32(), sql: text }),
-  closeSql: z.object({ type: z.literal('close_sql'), sql_id: z.int32() }),
-  getAutocommit: z.object({ type: z.literal('get_autocommit') }),
-}
-
-export const pipelineBody: z.ZodType<PipelineBody> = z.object({
-  baton: z.string().nullish(),
-  requests: list(
-    z.discriminatedUnion('type', [
-      z.object({ type: z.literal('close') }),
-      ...Object.values(requests),
-    ]),
-  ),
-})
-
-export const cursorBody: z.ZodType<CursorBody> = z.object({ baton: z.string().nullish(), batch })
-
-const onStream = { stream_id: z.int32() }
-const onCursor = { cursor_id: z.int32() }
-
-export const clientMessage: z.ZodType<ClientMessage> = z.discriminatedUnion('type', [
-  z.object({ type: z.literal('hello'), jwt: z.string().nullish() }),
-  z.object({
-    type: z.literal('request'),
-    request_id: z.int32(),
-    request: z.discriminatedUnion('type', [
-      z.object({ type: z.literal(['open_stream', 'close_stream']), ...onStream }),
-      requests.execute.extend(onStream),
-      requests.batch.extend(onStream),
-      requests.sequence.extend(onStream),
-      requests.describe.extend(onStream),
-      requests.getAutocommit.extend(onStream),
-      requests.storeSql,
-      requests.closeSql,
-      z.object({ type: z.literal('open_cursor'), ...onStream, ...onCursor, batch }),
-      z.object({ type: z.literal('close_cursor'), ...onCursor }),
-      z.object({ type: z.literal('fetch_cursor'), ...onCursor, max_count: z.uint32() }),
-    ]),
-  }),
-])
-
-export function undecodable(cause: string): ProtocolError {
-  return new ProtocolError(`Cannot decode the request: ${cause}`, 'UNDECODABLE')
-}
-
-export function utf8(bytes: Uint8Array): string {
-  return UTF8.decode(bytes)
-}
-
-export function parseJson(
-  source: string | Uint8Array,
-  reviver?: Parameters<typeof JSON.parse>[1],
-): unknown {
-  try {
-    const json = typeof source === 'string' ? source : utf8(source)
-    if (!isTooDense(json)) return JSON.parse(json, reviver)
-  } catch (error) {
-    throw undecodable(`it is not JSON in UTF-8 (${messageOf(error)})`)
-  }
-  throw undecodable('it has more objects than a request of its length could')
-}
-
-/** Checks a message, and names the first field that is wrong. */
-export function decode<T>(schema: z.ZodType<T>, message: unknown): T {
+/** Checks a message, and names the first field that is wrong. `place` is where it stands in another. */
+export function decode<T>(schema: z.ZodType<T>, message: unknown, place?: () => PropertyKey[]): T {
   let result: z.ZodSafeParseResult<T>
   try {
     result = schema.safeParse(message)
@@ -180,6 +58,75 @@ export function decode<T>(schema: z.ZodType<T>, message: unknown): T {
   }
   if (result.success) return result.data
   const [issue] = result.error.issues
-  const path = z.core.toDotPath(issue?.path.slice(0, 12) ?? [])
-  throw undecodable(`${path || 'body'}: ${issue?.message}`)
+  const path = [...(place?.() ?? []), ...(issue?.path ?? [])].slice(0, LONGEST_PATH)
+  throw undecodable(`${z.core.toDotPath(path) || 'body'}: ${issue?.message}`)
+}
+
+/** Parses and checks a message. A large one is done in slices. */
+export function decodeJson<T>(
+  schema: z.ZodType<T>,
+  source: string | Uint8Array,
+  reviver?: Reviver,
+): T | Promise<T> {
+  if (source.length > SMALL_CHARS) return inSlices(decodeSliced(schema, jsonText(source), reviver))
+  const json = jsonText(source)
+  let message: unknown
+  try {
+    message = JSON.parse(json, reviver)
+  } catch (error) {
+    throw notJson(error)
+  }
+  return decode(schema, message)
+}
+
+export function jsonText(source: string | Uint8Array): string {
+  try {
+    return typeof source === 'string' ? source : utf8(source)
+  } catch (error) {
+    throw notJson(error)
+  }
+}
+
+function notJson(error: unknown): ProtocolError {
+  return undecodable(`it is not JSON in UTF-8 (${messageOf(error)})`)
+}
+
+function* decodeSliced<T>(schema: z.ZodType<T>, json: string, reviver: Reviver): Sliced<T> {
+  yield
+  if (isTooDense(json)) throw undecodable('it has more objects than a request of its length could')
+  yield
+  let message: unknown
+  try {
+    message = yield* parseSliced(json, reviver)
+  } catch (error) {
+    throw notJson(error)
+  }
+  const lists: Postponed[] = []
+  const check = <U>(part: z.ZodType<U>, input: unknown, place?: () => PropertyKey[]): U => {
+    postponed = lists
+    try {
+      return decode(part, input, place)
+    } finally {
+      postponed = undefined
+    }
+  }
+  const decoded = check(schema, message)
+  for (const { item, input, items } of lists) {
+    const place = (): PropertyKey[] => [...(pathTo(input, message) ?? []), items.length]
+    for (const each of input) {
+      items.push(check(item, each, place))
+      yield
+    }
+  }
+  return decoded
+}
+
+function pathTo(target: unknown, within: unknown, depth = 0): PropertyKey[] | undefined {
+  if (within === target) return []
+  if (typeof within !== 'object' || within === null || depth === LONGEST_PATH) return undefined
+  for (const [key, member] of Array.isArray(within) ? within.entries() : Object.entries(within)) {
+    const rest = pathTo(target, member, depth + 1)
+    if (rest) return [key, ...rest]
+  }
+  return undefined
 }

@@ -1,4 +1,6 @@
 import { NearsideError } from '../errors.ts'
+import { inSlices } from '../slices.ts'
+import { stringifySliced } from './sliced-json.ts'
 import type { HranaError, StreamResult } from './types.ts'
 
 export const rawJson: (text: string) => unknown = (
@@ -32,6 +34,11 @@ export function messageJson(message: unknown): string {
       'An infinite argument cannot be sent to the origin',
     )
   })
+}
+
+/** As `messageJson`, for a message that may be large. */
+export function messageJsonInSlices(message: unknown): string | Promise<string> {
+  return inSlices(stringifySliced(message, messageJson))
 }
 
 export function emptyResponse(type: string): string {

@@ -1,28 +1,46 @@
 /** JSON up to this length is cheap whatever it holds. */
-const SMALL_CHARS = 16 * 1024
+export const SMALL_CHARS = 16 * 1024
 /** The least text for each object or array in a real request: `{"q":""},` has nine. */
 const CHARS_PER_CONTAINER = 8
-const [QUOTE, BACKSLASH, BRACE, BRACKET] = [...'"\\{['].map((each) => each.charCodeAt(0))
+
+export const Char = {
+  quote: 0x22,
+  backslash: 0x5c,
+  comma: 0x2c,
+  openObject: 0x7b,
+  closeObject: 0x7d,
+  openArray: 0x5b,
+  closeArray: 0x5d,
+} as const
+
+/** How many objects and arrays some JSON has, and how many commas between values. It builds nothing. */
+export function shapeOfJson(json: string): { containers: number; commas: number } {
+  let containers = 0
+  let commas = 0
+  for (let at = 0; at < json.length; at++) {
+    const code = json.charCodeAt(at)
+    if (code === Char.quote) at = endOfString(json, at)
+    else if (code === Char.comma) commas++
+    else if (code === Char.openObject || code === Char.openArray) containers++
+  }
+  return { containers, commas }
+}
 
 /**
  * Whether JSON has more objects and arrays for its length than any request could. Parsing `{},{},…`
- * takes a hundred times its size, so this is found out first, and without building anything.
+ * takes a hundred times its size, so this is found out first.
  */
 export function isTooDense(json: string): boolean {
-  if (json.length <= SMALL_CHARS) return false
-  let allowed = json.length / CHARS_PER_CONTAINER
-  for (let at = 0; at < json.length; at++) {
-    const code = json.charCodeAt(at)
-    if (code === QUOTE) at = endOfString(json, at)
-    else if ((code === BRACE || code === BRACKET) && --allowed < 0) return true
-  }
-  return false
+  return (
+    json.length > SMALL_CHARS && shapeOfJson(json).containers > json.length / CHARS_PER_CONTAINER
+  )
 }
 
-function endOfString(json: string, start: number): number {
+/** The index of the quote that closes the string which opens at `start`. */
+export function endOfString(json: string, start: number): number {
   for (let end = json.indexOf('"', start + 1); end > 0; end = json.indexOf('"', end + 1)) {
     let before = end - 1
-    while (json.charCodeAt(before) === BACKSLASH) before--
+    while (json.charCodeAt(before) === Char.backslash) before--
     if ((end - before) % 2 === 1) return end
   }
   return json.length

@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs'
+import { existsSync, writeFileSync } from 'node:fs'
 import { fileURLToPath } from 'node:url'
 
 export type Role = 'reader' | 'syncer'
@@ -33,6 +33,15 @@ function ownCommand(): string[] {
   return [existsSync(running) ? running : process.execPath]
 }
 
+/** Has Linux end this process, and not the front, if memory does run out. A child is soon replaced. */
+function offerToKiller(pid: number): void {
+  try {
+    writeFileSync(`/proc/${pid}/oom_score_adj`, '1000')
+  } catch {
+    // Other systems have no such file.
+  }
+}
+
 /** Starts this program again in another role. */
 export function spawnChild<Message, Reply>(
   role: Role,
@@ -58,6 +67,7 @@ export function spawnChild<Message, Reply>(
     stdio: ['ignore', 'ignore', 'ignore'],
     ipc: onReply,
   })
+  offerToKiller(child.pid)
   return {
     pid: child.pid,
     send(message) {

@@ -1,4 +1,5 @@
 import type { InlineStep, SqlRequest, StreamResult } from '../hrana/types.ts'
+import type { Question } from '../sql/analysis.ts'
 
 /** What the front and its children say to each other. */
 
@@ -42,6 +43,7 @@ export type Task =
   | { kind: 'checkpoint'; mode: 'PASSIVE' | 'TRUNCATE' }
   /** Gives the schema's version, and then its objects unless that version is the `known` one. */
   | { kind: 'schema'; known: string | undefined }
+  | { kind: 'analyse'; question: Question; texts: string[] }
   /** The node's own statements, on an empty database. */
   | { kind: 'evaluate'; statements: string[] }
 

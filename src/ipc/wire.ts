@@ -1,4 +1,6 @@
 import { floatJson, rawJson } from '../hrana/encode.ts'
+import { stringifySliced } from '../hrana/sliced-json.ts'
+import { inSlices } from '../slices.ts'
 import type { Fallback, Job, Outcome, Task } from './messages.ts'
 
 /**
@@ -10,13 +12,18 @@ const SEPARATOR = '\x01'
 const ERROR = '!'
 
 /** A task as it is sent, which is also the key of its result in the cache. */
-export function taskText(task: Task): string {
+export function taskText(task: unknown): string {
   const plain = JSON.stringify(task)
   if (!plain.includes('"type":"float"')) return plain
   return JSON.stringify(task, (key, value) => {
     if (key !== 'value' || typeof value !== 'number') return value
     return rawJson(Number.isFinite(value) ? floatJson(value) : `${Math.sign(value)}e999`)
   })
+}
+
+/** As `taskText`, for a task that may be large. */
+export function taskTextInSlices(task: Task): string | Promise<string> {
+  return inSlices(stringifySliced(task, taskText))
 }
 
 export function encodeJob(

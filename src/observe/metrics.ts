@@ -85,7 +85,7 @@ export class Metrics {
   )
   readonly #busy = this.#counter(
     'memory_refusals_total',
-    'Requests that waited for memory in vain',
+    'Requests that were refused for want of memory',
     [],
   )
   readonly #reserved = this.#gauge('memory_reserved_bytes', 'Memory that requests hold', [])

@@ -20,6 +20,10 @@ export class SignedRequests {
     this.#store = store
   }
 
+  namesClient({ headers }: Request): boolean {
+    return this.#keys.has(headers.get('x-client-id') ?? '')
+  }
+
   /** Checks a request's signature, time and nonce, and gives the client's id. */
   async verify({ headers, method, url }: Request, body: Uint8Array): Promise<string> {
     const [client, timestamp, nonce, signature] = [

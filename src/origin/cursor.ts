@@ -1,6 +1,6 @@
 import type { CursorEntry, InlineStep } from '../hrana/types.ts'
 import type { Origin } from './origin.ts'
-import { nextStream, parseObject } from './pipeline.ts'
+import { asObject, nextStream } from './pipeline.ts'
 import { OriginRequest, type OriginStream, type RequestOptions } from './request.ts'
 
 /**
@@ -8,6 +8,14 @@ import { OriginRequest, type OriginStream, type RequestOptions } from './request
  * parsed.
  */
 export type OriginEntry = string | Exclude<CursorEntry, { type: 'row' }>
+
+function parseObject(line: string): Record<string, unknown> | undefined {
+  try {
+    return asObject(JSON.parse(line))
+  } catch {
+    return undefined
+  }
+}
 
 /** A cursor that is open at the origin. */
 export class OriginCursor {

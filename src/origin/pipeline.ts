@@ -1,3 +1,4 @@
+import { parseSliced } from '../hrana/sliced-json.ts'
 import type {
   BatchResult,
   HranaError,
@@ -6,6 +7,7 @@ import type {
   StmtResult,
   StoreRequest,
 } from '../hrana/types.ts'
+import { inSlices, type Sliced } from '../slices.ts'
 import type { Origin } from './origin.ts'
 import { OriginRequest, type OriginStream, type RequestOptions } from './request.ts'
 
@@ -56,7 +58,7 @@ export async function sendPipeline(
   const bytes = await outgoing.bytes(
     options.mostBytes ?? origin.limits.responseBytes * (roomy ? HEADROOM : 1),
   )
-  const body = parseObject(bytes.toString())
+  const body = await inSlices(parseObject(bytes.toString()))
   const { results } = body ?? {}
   const whole = Array.isArray(results) && results.length === requests.length
   if (!body || !whole || !results.every(isResult)) throw outgoing.garbled()
@@ -68,13 +70,18 @@ export function releaseStream(origin: Origin, stream: OriginStream): void {
   sendPipeline(origin, stream, [{ type: 'close' }], OWN_READ).catch(() => {})
 }
 
-export function parseObject(text: string): Record<string, unknown> | undefined {
+function* parseObject(text: string): Sliced<Record<string, unknown> | undefined> {
   try {
-    const parsed = JSON.parse(text)
-    return typeof parsed === 'object' && parsed !== null ? parsed : undefined
+    return asObject(yield* parseSliced(text))
   } catch {
     return undefined
   }
+}
+
+export function asObject(parsed: unknown): Record<string, unknown> | undefined {
+  return typeof parsed === 'object' && parsed !== null
+    ? (parsed as Record<string, unknown>)
+    : undefined
 }
 
 export function nextStream(

@@ -1,6 +1,6 @@
 import { COPIES } from '../config/memory.ts'
 import { NearsideError } from '../errors.ts'
-import { messageJson } from '../hrana/encode.ts'
+import { messageJsonInSlices } from '../hrana/encode.ts'
 import type { Reservation } from '../memory-budget.ts'
 import {
   networkFailure,
@@ -55,7 +55,7 @@ export class OriginRequest {
 
   /** Posts a Hrana message on a stream, and resolves once a 200 has begun to arrive. */
   async post(path: string, stream: OriginStream | undefined, message: object): Promise<void> {
-    const body = messageJson({ baton: stream?.baton ?? null, ...message })
+    const body = await messageJsonInSlices({ baton: stream?.baton ?? null, ...message })
     const init = { method: 'POST', body, headers: { 'content-type': 'application/json' } }
     const response = await this.send(path, init, stream?.url, body.length)
     if (response.status !== 200)

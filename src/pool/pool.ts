@@ -76,6 +76,11 @@ export class ReaderPool {
     return this.#readers.restarts
   }
 
+  /** Whether no reader is running, and none will start. */
+  get areFailing(): boolean {
+    return this.#readers.failing
+  }
+
   /** Runs a task in a reader. Rejects with `QueryTimeout`, or when too many reads are waiting. */
   run(
     file: ReplicaFile,

@@ -68,5 +68,5 @@ function queryAmong(steps: { stmt: { sql: string } }[]): string {
  * time-out and keep their priority however long they take.
  */
 export function isMaintenance({ kind }: Task): boolean {
-  return kind !== 'requests' && kind !== 'cursor'
+  return kind !== 'requests' && kind !== 'cursor' && kind !== 'analyse'
 }

@@ -1,3 +1,4 @@
+import { COPIES } from '../config/memory.ts'
 import { garbage } from '../garbage.ts'
 import { serveParent } from '../ipc/child.ts'
 import {
@@ -10,6 +11,7 @@ import {
 } from '../ipc/messages.ts'
 import { progressWriter } from '../ipc/progress-cell.ts'
 import { decodeJob, encodeOutcome, isJobOn } from '../ipc/wire.ts'
+import { analyse, charsOf, type Question } from '../sql/analysis.ts'
 import { Connection } from './connection.ts'
 import { type Cursor, runCursor } from './cursor.ts'
 import { evaluate } from './evaluate.ts'
@@ -108,6 +110,7 @@ class Reader {
 
   #run({ file, task, contentVersion, textAsBytes }: Job, next: string | undefined): Outcome {
     if (task.kind === 'evaluate') return { results: evaluate(task.statements) }
+    if (task.kind === 'analyse') return this.#analyse(task.question, task.texts)
     const connection = this.#connect(file)
     if (connection !== this.#inSnapshot) this.#release()
     if (task.kind === 'check') return connection.isSound() ? {} : { fallback: 'damaged' }
@@ -140,6 +143,12 @@ class Reader {
     }
     this.#cursor = runCursor(session, task.steps)
     return this.#cursor.next().value
+  }
+
+  #analyse(question: Question, texts: string[]): Outcome {
+    this.#release()
+    garbage.note(charsOf(texts) * COPIES.sql)
+    return { results: [analyse(question, texts)] }
   }
 
   #connect(id: number): Connection {

@@ -1,7 +1,6 @@
 import type { WriteAck } from '../config/settings.ts'
 import { messageOf } from '../errors.ts'
 import { NO_INDEX, type Task } from '../ipc/messages.ts'
-import { taskText } from '../ipc/wire.ts'
 import type { Log } from '../observe/log.ts'
 import type { SyncTraffic } from '../observe/metrics.ts'
 import type { Answer, Asker } from '../pool/read.ts'
@@ -167,13 +166,12 @@ export class Replica {
   }
 
   /**
-   * Runs a task on the replica. The answer may be shared with other callers, and must not be
-   * changed.
+   * Runs a task on the replica, given also as its `taskText`. The answer may be shared with other
+   * callers, and must not be changed.
    */
-  async read(task: Task, asker: Asker): Promise<Answer> {
+  async read(task: Task, text: string, asker: Asker): Promise<Answer> {
     const { file } = this.#synchronizer
     const { readers, results } = this.#workers
-    const text = taskText(task)
     const differing = this.#options.engine.differing()
     if (differing !== file.differing) {
       file.differing = differing

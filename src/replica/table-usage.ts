@@ -1,12 +1,13 @@
 import { textsOf } from '../hrana/texts.ts'
 import type { Task } from '../ipc/messages.ts'
+import { charsOf } from '../sql/analysis.ts'
 import type { SchemaObject } from '../sql/schema-reach.ts'
 import { NO_TABLES, overlap, TableGraph, type Tables, union } from '../sql/table-graph.ts'
 
 /** How many reads are remembered, and for how long they count. */
 const RECENT = { count: 256, ms: 2000 }
 /** The most SQL that is looked into for one request. More counts as all tables. */
-const MOST_CHARS = 256 * 1024
+const MOST_CHARS = 128 * 1024
 /** The most SQL that is remembered of one read. */
 const MOST_REMEMBERED_CHARS = 8 * 1024
 
@@ -21,12 +22,6 @@ export interface SchemaSource {
   schema(
     known: string | undefined,
   ): Promise<{ version: string; objects?: SchemaObject[] } | undefined>
-}
-
-function charsOf(texts: Iterable<string>): number {
-  let chars = 0
-  for (const text of texts) chars += text.length
-  return chars
 }
 
 function textsOfTask(task: Task): string[] {

@@ -2,11 +2,17 @@ import { statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { rootCertificates } from 'node:tls'
 import type { Limits } from '../config/settings.ts'
+import { parseSliced } from '../hrana/sliced-json.ts'
 import type { StreamResult } from '../hrana/types.ts'
 import { NO_FILE } from '../ipc/messages.ts'
+import { taskTextInSlices } from '../ipc/wire.ts'
+import { NodeBusy } from '../memory-budget.ts'
 import type { Log } from '../observe/log.ts'
 import { ReaderPool } from '../pool/pool.ts'
+import type { Asker } from '../pool/read.ts'
 import { ResultCache } from '../pool/result-cache.ts'
+import { inSlices } from '../slices.ts'
+import { type Analysis, analyse, type Question } from '../sql/analysis.ts'
 import { Gateway } from './sync/apply/gateway.ts'
 import { SyncerPool } from './sync/apply/syncers.ts'
 import { Slots } from './sync/slots.ts'
@@ -28,7 +34,7 @@ export class Workers {
   constructor(folder: string, readers: number, limits: Limits, log: Log) {
     this.silenceMs = limits.syncSilenceMs
     this.results = new ResultCache(limits.cacheBytes)
-    this.syncers = new SyncerPool(() => oneRootCertificate(folder))
+    this.syncers = new SyncerPool(limits.syncers, () => oneRootCertificate(folder))
     this.syncers.warm()
     this.readers = new ReaderPool(readers, limits, log)
   }
@@ -38,6 +44,19 @@ export class Workers {
     const { results } = await this.readers.run(NO_FILE, { kind: 'evaluate', statements })
     if (!results) throw new Error('no reader could run them')
     return results
+  }
+
+  /** Has a reader look into SQL. The front does so itself only if no reader will start. */
+  async analyse<Q extends Question>(
+    question: Q,
+    texts: string[],
+    asker: Asker,
+  ): Promise<Analysis<Q>> {
+    const task = { kind: 'analyse', question, texts } as const
+    const { results } = await this.readers.run(NO_FILE, task, asker, await taskTextInSlices(task))
+    if (!results && !this.readers.areFailing) throw new NodeBusy()
+    const json = (results?.[0] as string | undefined) ?? analyse(question, texts)
+    return inSlices(parseSliced(json)) as Promise<Analysis<Q>>
   }
 
   async close(): Promise<void> {

@@ -7,6 +7,8 @@ import type { Reservation } from '../memory-budget.ts'
 /** A body up to this size is read in one piece, which is faster. */
 const SMALL_BYTES = 16 * 1024
 const SWEEP_MS = 250
+const STRANGERS_BYTES = 16 * 1024
+const MOST_STRANGERS = 512
 
 export interface BodyLimits {
   bodyBytes: number
@@ -16,6 +18,8 @@ export interface BodyLimits {
 
 /** The reads that are waiting for a client. One timer serves them all, since every request has one. */
 const waits = new Set<{ deadline: number; fail(error: unknown): void }>()
+
+const strangers = new Set<(error: unknown) => void>()
 
 setInterval(() => {
   const now = performance.now()
@@ -74,6 +78,30 @@ export async function readBody(
   garbage.note(size)
   garbage.collectSoon()
   return Buffer.concat(chunks)
+}
+
+/** The body of a request whose caller is not known yet. Past so many at once, the oldest is given up. */
+export async function readStrangersBody(request: Request, clientMs: number): Promise<Uint8Array> {
+  const displaced = Promise.withResolvers<never>()
+  strangers.add(displaced.reject)
+  if (strangers.size > MOST_STRANGERS) {
+    const [oldest] = strangers
+    strangers.delete(oldest as typeof displaced.reject)
+    oldest?.(
+      new NearsideError('NODE_BUSY', 429, 'Too many requests of unknown callers are arriving'),
+    )
+  }
+  try {
+    const body = readBody(request, { bodyBytes: STRANGERS_BYTES, clientMs })
+    return await Promise.race([body, displaced.promise])
+  } finally {
+    strangers.delete(displaced.reject)
+  }
+}
+
+/** Whether a body may be more than is read of a caller that is not known. */
+export function needsKnownCaller({ headers }: Request): boolean {
+  return headers.has('transfer-encoding') || Number(headers.get('content-length')) > STRANGERS_BYTES
 }
 
 export function tooLarge(mostBytes: number): NearsideError {

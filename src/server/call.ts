@@ -2,7 +2,9 @@ import type { Caller } from '../access/caller.ts'
 import type { Limits } from '../config/settings.ts'
 import type { Database } from '../database/database.ts'
 import { ProtocolError } from '../errors.ts'
+import { SMALL_CHARS } from '../hrana/json-shape.ts'
 import type { Reservation } from '../memory-budget.ts'
+import { nextTurn } from '../slices.ts'
 import { ownerOf, type RequestContext } from '../stream/context.ts'
 import { clientAddress } from './address.ts'
 import { authenticate, bearerToken, permissionOn } from './authentication.ts'
@@ -12,9 +14,10 @@ import { corsHeaders } from './cors.ts'
 import { LARGEST_UNPACED, paced, piecesOf } from './paced-body.ts'
 import { type RequestRecord, record } from './record.ts'
 import { errorReply, type Reply, toResponse } from './responses.ts'
-import type { RouteContext } from './route-context.ts'
+import { type RouteContext, trustConnection } from './route-context.ts'
 import { chooseDatabase, requestedDatabase } from './selection.ts'
 import type { Services } from './services.ts'
+import type { ChunkSource } from './streamed-body.ts'
 
 /** One HTTP request to a database, from a caller that may at least read it. */
 export interface Call {
@@ -28,7 +31,9 @@ export interface Call {
   checkToken(): void
 }
 
-export type CallHandler = (call: Call, c: RouteContext) => Promise<Reply>
+/** A reply whose body may come in chunks. */
+export type CallReply = Reply<ChunkSource>
+export type CallHandler = (call: Call, c: RouteContext) => Promise<CallReply>
 
 export function isStrong(headers: Headers): boolean {
   const consistency = headers.get('x-nearside-consistency')
@@ -55,11 +60,12 @@ export function databaseRoute(
     const headers = corsHeaders(request)
     let bookmark = request.headers.get(BOOKMARK_HEADER) ?? undefined
     let database: Database | undefined
-    let reply: Reply
+    let reply: CallReply
     try {
       const admitted = authenticate(services, bearerToken(request.headers), address)
       const caller = admitted instanceof Promise ? await admitted : admitted
       entry.caller = caller
+      trustConnection(c)
       const name = chooseDatabase(requestedDatabase(c, inPath, services), caller, services)
       entry.database = name
       const permission = permissionOn(caller, name)
@@ -79,6 +85,7 @@ export function databaseRoute(
       const checkToken = (): void => void services.authenticator.check(caller)
       const body = async (): Promise<Uint8Array> => {
         const bytes = await readBody(request, settings.limits, context.memory)
+        context.isLarge = bytes.length > SMALL_CHARS
         // An upload can outlast its token.
         checkToken()
         return bytes
@@ -89,6 +96,7 @@ export function databaseRoute(
       reply = errorReply(error)
     }
     database?.release()
+    if (entry.context?.isLarge) await nextTurn()
     Object.assign(headers, reply.headers)
     headers['x-nearside-region'] = settings.region
     const { context } = entry
@@ -105,23 +113,29 @@ export function databaseRoute(
       }
     }
     record(services, entry, reply.status)
-    return toResponse(context ? sending(reply, context.memory, c, settings.limits) : reply, headers)
+    return toResponse(sending(reply, context?.memory, c, settings.limits), headers)
   }
 }
 
 /** A reply that holds its request's memory for as long as it is being sent, and no longer. */
-function sending(reply: Reply, memory: Reservation, c: RouteContext, { clientMs }: Limits): Reply {
+function sending(
+  reply: CallReply,
+  memory: Reservation | undefined,
+  c: RouteContext,
+  { clientMs }: Limits,
+): Reply<ReadableStream> {
   const { body } = reply
-  if (body === null || (!(body instanceof ReadableStream) && body.length <= LARGEST_UNPACED)) {
-    memory.release()
-    return reply
+  const isWhole = typeof body === 'string' || body instanceof Uint8Array
+  if (body === null || (isWhole && body.length <= LARGEST_UNPACED)) {
+    memory?.release()
+    return reply as Reply
   }
   const whole = typeof body === 'string' ? Buffer.from(body) : body
-  if (whole instanceof Uint8Array) memory.resize(whole.length)
+  if (whole instanceof Uint8Array) memory?.resize(whole.length)
   const pacing = {
     clientMs,
     cut: () => c.env.timeout(c.req.raw, 1),
-    onEnd: () => memory.release(),
+    onEnd: () => memory?.release(),
   }
   return { ...reply, body: paced(whole instanceof Uint8Array ? piecesOf(whole) : whole, pacing) }
 }

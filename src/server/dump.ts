@@ -1,7 +1,6 @@
 import { OriginUnavailable } from '../origin/failures.ts'
 import { OriginRequest } from '../origin/request.ts'
-import type { Call } from './call.ts'
-import type { Reply } from './responses.ts'
+import type { Call, CallReply } from './call.ts'
 import { streamedBody } from './streamed-body.ts'
 
 /**
@@ -12,7 +11,12 @@ const ENDING = /COMMIT;\s*$/
 const ENDING_BYTES = 32
 
 /** The origin's SQL dump. sqld answers 200 and then just stops when a dump fails. */
-export async function answerDump({ request, database, context, checkToken }: Call): Promise<Reply> {
+export async function answerDump({
+  request,
+  database,
+  context,
+  checkToken,
+}: Call): Promise<CallReply> {
   context.route = 'origin'
   context.reason = 'dump'
   const preserve = new URL(request.url).searchParams.get('preserve_row_ids')

@@ -1,13 +1,15 @@
 import { COPIES } from '../config/memory.ts'
 import type { Codec, Encoded } from '../hrana/codec.ts'
+import { SMALL_CHARS } from '../hrana/json-shape.ts'
 import type { Version } from '../hrana/types.ts'
+import { nextTurn } from '../slices.ts'
 import { Pipeline } from '../stream/pipeline.ts'
-import { planCursor } from '../stream/plan.ts'
+import type { PlannedCursor } from '../stream/plan.ts'
 import { Resolver } from '../stream/resolver.ts'
 import { StoredSql } from '../stream/stored-sql.ts'
 import { Stream } from '../stream/stream.ts'
 import { tooLarge } from './body.ts'
-import type { Call } from './call.ts'
+import type { Call, CallReply } from './call.ts'
 import type { Reply } from './responses.ts'
 import { streamedBody } from './streamed-body.ts'
 
@@ -44,28 +46,36 @@ function weighed(call: Call, codec: Codec, kind: 'Pipeline' | 'Cursor'): Promise
     const { bodyBytes } = call.services.settings.limits
     const weight = codec.weigh(kind, body, bodyBytes)
     if (weight > bodyBytes) throw tooLarge(bodyBytes)
+    call.context.isLarge = weight > SMALL_CHARS
     await call.context.memory.grow((weight - body.length) * COPIES.body)
     return body
   })
 }
 
 export async function answerPipeline(call: Call, version: Version, codec: Codec): Promise<Reply> {
-  const { baton, requests } = codec.decodePipeline(await weighed(call, codec, 'Pipeline'))
+  const { context } = call
+  const { baton, requests } = await codec.decodePipeline(await weighed(call, codec, 'Pipeline'))
+  if (context.isLarge) await nextTurn()
   const http = new HttpStream(call, baton)
   const pipeline = new Pipeline(requests, version, http.stored, call.services.settings.limits)
-  call.context.index = pipeline.index
-  const results = await http.stream.run(pipeline.planned, pipeline.closes, call.context)
-  const body = codec.pipeline(pipeline.closes ? null : http.baton, pipeline.merge(results))
+  context.index = pipeline.index
+  const planned = await http.stream.plan(pipeline.requests, context)
+  const results = await http.stream.run(planned, pipeline.closes, context)
+  if (context.isLarge) await nextTurn()
+  const body = await codec.pipeline(pipeline.closes ? null : http.baton, pipeline.merge(results))
   return { type: codec.pipelineType, body }
 }
 
-export async function answerCursor(call: Call, codec: Codec): Promise<Reply> {
-  const { baton, batch } = codec.decodeCursor(await weighed(call, codec, 'Cursor'))
+export async function answerCursor(call: Call, codec: Codec): Promise<CallReply> {
+  const { context } = call
+  const { baton, batch } = await codec.decodeCursor(await weighed(call, codec, 'Cursor'))
+  if (context.isLarge) await nextTurn()
   const http = new HttpStream(call, baton)
   const resolver = new Resolver(3, http.stored, call.services.settings.limits)
-  const steps = resolver.steps(batch)
-  call.context.index = resolver.index
-  const { first, rest } = await http.stream.cursor(planCursor(steps), call.context)
+  const request = resolver.request({ type: 'batch', batch })
+  context.index = resolver.index
+  const [planned] = await http.stream.plan([request], context)
+  const { first, rest } = await http.stream.cursor(planned as PlannedCursor, context)
   const start = codec.cursorStart(http.baton, first)
   if (!rest) return { type: codec.cursorType, body: start }
   const next = async (): Promise<Encoded | undefined> => {

@@ -1,8 +1,10 @@
 import { z } from 'zod'
 import { NearsideError } from '../errors.ts'
-import { batch, decode, parseJson, stmt } from '../hrana/decode.ts'
+import { decodeJson } from '../hrana/decode.ts'
+import { batch, stmt } from '../hrana/schemas.ts'
 import type { DatabaseRequest, StreamResult } from '../hrana/types.ts'
 import { Pipeline } from '../stream/pipeline.ts'
+import type { Planned } from '../stream/plan.ts'
 import { StoredSql } from '../stream/stored-sql.ts'
 import { Stream } from '../stream/stream.ts'
 import type { Call } from './call.ts'
@@ -18,23 +20,30 @@ function statusOf(code: string): number {
   return code.startsWith('SQLITE_') ? 500 : 400
 }
 
-/** Runs one request on a stream of its own. */
-export async function runAlone(call: Call, request: DatabaseRequest): Promise<StreamResult> {
+/** Runs one request on a stream of its own. `check` may refuse it once it has been classified. */
+export async function runAlone(
+  call: Call,
+  request: DatabaseRequest,
+  check?: (planned: Planned) => void,
+): Promise<StreamResult> {
   const { limits } = call.services.settings
-  const { planned, index } = new Pipeline([request], 1, new StoredSql(limits.storedSql), limits)
+  const { requests, index } = new Pipeline([request], 1, new StoredSql(limits.storedSql), limits)
   call.context.index = index
-  const [result] = await new Stream(call.database).run(planned, true, call.context)
+  const stream = new Stream(call.database)
+  const planned = await stream.plan(requests, call.context)
+  check?.(planned[0] as Planned)
+  const [result] = await stream.run(planned, true, call.context)
   return result as StreamResult
 }
 
 /** `/v1/execute` and `/v1/batch`, which keep no stream. */
 export async function answerV1(call: Call, type: 'execute' | 'batch'): Promise<Reply> {
-  const json = parseJson(await call.body())
+  const body = await call.body()
   const result = await runAlone(
     call,
     type === 'execute'
-      ? { type, ...decode(executeBody, json) }
-      : { type, ...decode(batchBody, json) },
+      ? { type, ...(await decodeJson(executeBody, body)) }
+      : { type, ...(await decodeJson(batchBody, body)) },
   )
   if (typeof result !== 'string')
     throw new NearsideError(result.code, statusOf(result.code), result.message)

@@ -1,14 +1,23 @@
 import { z } from 'zod'
+import { COPIES } from '../config/memory.ts'
 import { NearsideError, ProtocolError } from '../errors.ts'
-import { decode, list, parseJson, text, value } from '../hrana/decode.ts'
+import { decodeJson, jsonText, list } from '../hrana/decode.ts'
 import { floatJson } from '../hrana/encode.ts'
+import { shapeOfJson } from '../hrana/json-shape.ts'
+import { text, value } from '../hrana/schemas.ts'
+import { parseSliced } from '../hrana/sliced-json.ts'
 import type { Batch, BatchResult, HranaError, Stmt, StmtResult, Value } from '../hrana/types.ts'
-import { plan } from '../stream/plan.ts'
+import { largestReservation } from '../memory-budget.ts'
+import { inSlices, mapEachSliced, mapSliced, nextTurn, type Sliced } from '../slices.ts'
+import type { Planned } from '../stream/plan.ts'
 import type { Call } from './call.ts'
 import { runAlone } from './hrana-v1.ts'
 import { JSON_TYPE, type Reply } from './responses.ts'
 
 /** `POST /`, sqld's API from before Hrana: a list of statements with plain JSON for values. */
+
+/** About what a value takes in Hrana's JSON. */
+const VALUE_BYTES = 24
 
 /** A number as it was written, which tells 1 from 1.0 and keeps 64 bits. */
 class NumberLiteral {
@@ -41,12 +50,26 @@ const body = z.object({
     .nullish(),
 })
 
+/** The body, with memory reserved for its values, each of which may be as short as `1,`. */
+async function weighed(call: Call): Promise<string> {
+  const json = jsonText(await call.body())
+  const { workBytes } = call.services.settings.limits
+  const weight = Math.max(shapeOfJson(json).commas * VALUE_BYTES, json.length)
+  if (weight * COPIES.body > largestReservation(workBytes))
+    throw new NearsideError(
+      'BODY_TOO_LARGE',
+      413,
+      "The request has too many values for this node's memory",
+    )
+  await call.context.memory.grow((weight - json.length) * COPIES.body)
+  if (call.context.isLarge) await nextTurn()
+  return json
+}
+
 export async function answerLegacy(call: Call): Promise<Reply> {
   const keepNumbers = (_: string, parsed: unknown, context?: { source?: string }): unknown =>
     typeof parsed === 'number' ? new NumberLiteral(context?.source ?? '') : parsed
-  const { statements, replication_index } = decode(body, parseJson(await call.body(), keepNumbers))
-  refuseOpenTransaction(statements.map(({ q }) => q))
-
+  const { statements, replication_index } = await decodeJson(body, await weighed(call), keepNumbers)
   const steps: Batch['steps'] = statements.map(({ q, params }, index) => {
     const stmt: Stmt = Array.isArray(params)
       ? { sql: q, args: params }
@@ -57,17 +80,23 @@ export async function answerLegacy(call: Call): Promise<Reply> {
     return { condition: index > 0 ? { type: 'ok', step: index - 1 } : null, stmt }
   })
   // Closing the stream rolls back a transaction that a failed statement has left open.
-  const result = await runAlone(call, { type: 'batch', batch: { steps, replication_index } })
+  const result = await runAlone(
+    call,
+    { type: 'batch', batch: { steps, replication_index } },
+    refuseOpenTransaction,
+  )
   if (typeof result !== 'string') throw new NearsideError(result.code, 400, result.message)
-  const { step_results, step_errors } = JSON.parse(result).result as BatchResult
-  const answers = statements.map(({ q }, at) => stepJson(q, step_results[at], step_errors[at]))
-  return { type: JSON_TYPE, body: `[${answers}]` }
+  return { type: JSON_TYPE, body: await inSlices(answersJson(statements, result)) }
 }
 
-function refuseOpenTransaction(texts: string[]): void {
-  const kinds = plan(texts.map((sql) => ({ type: 'sequence', sql })))
-    .filter(({ statements }) => statements.length === 1)
-    .map(({ statements }) => statements[0]?.kind ?? '')
+function* answersJson(statements: { q: string }[], json: string): Sliced<string> {
+  const { step_results, step_errors } = ((yield* parseSliced(json)) as { result: BatchResult })
+    .result
+  return `[${yield* mapEachSliced(statements, ({ q }, at) => stepJson(q, step_results[at], step_errors[at]))}]`
+}
+
+function refuseOpenTransaction({ byStep = [] }: Planned): void {
+  const kinds = byStep.map(([first, second]) => (second ? '' : (first?.kind ?? '')))
   if (kinds.includes('savepoint') || kinds.includes('release')) {
     throw new ProtocolError('savepoints are not supported in HTTP API, use hrana protocol instead')
   }
@@ -77,12 +106,16 @@ function refuseOpenTransaction(texts: string[]): void {
   }
 }
 
-function stepJson(sql: string, result?: StmtResult | null, error?: HranaError | null): string {
+function* stepJson(
+  sql: string,
+  result?: StmtResult | null,
+  error?: HranaError | null,
+): Sliced<string> {
   if (error) return JSON.stringify({ error: legacyMessage(sql, error.message) })
   if (!result) return 'null'
   const { cols, rows, rows_read = 0, rows_written = 0, query_duration_ms = 0 } = result
   const columns = JSON.stringify(cols.map(({ name }) => name))
-  const plainRows = rows.map((row) => `[${row.map(plainJson)}]`)
+  const plainRows = yield* mapSliced(rows, (row) => `[${row.map(plainJson)}]`)
   const figures = JSON.stringify({ rows_read, rows_written, query_duration_ms }).slice(1)
   return `{"results":{"columns":${columns},"rows":[${plainRows}],${figures}}`
 }

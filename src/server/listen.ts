@@ -2,18 +2,20 @@ import type { Server } from 'bun'
 import type { Hono } from 'hono'
 import type { Settings } from '../config/settings.ts'
 import { codeOf, messageOf, UsageError } from '../errors.ts'
+import type { MemoryBudget } from '../memory-budget.ts'
 import type { Env } from './route-context.ts'
 import { Close, type SocketSession } from './socket/session.ts'
+import { Strangers } from './socket/strangers.ts'
 import { RECHECK_MS } from './streamed-body.ts'
 
 const MEBIBYTE = 1024 * 1024
-/** How many sockets may be waiting to be greeted. Past it the oldest goes, so that new callers still get in. */
-const MOST_UNKNOWN_SOCKETS = 512
+/** The range of Bun's limit on a silent connection, which it counts in steps of four seconds. */
+const IDLE_SECONDS = { least: 8, most: 255 }
 
 export interface Listener {
   readonly port: number
   /** Starts answering. Until then requests wait. */
-  serve(app: Hono<Env>): void
+  serve(app: Hono<Env>, memory: MemoryBudget): void
   /** Stops taking requests, and waits up to the limit for those in flight. */
   close(limitMs: number): Promise<void>
 }
@@ -24,7 +26,7 @@ export function listen({ host, port, limits }: Settings): Listener {
   let answer = (request: Request, from: Server<SocketSession>): Response | Promise<Response> =>
     starting.promise.then(() => answer(request, from))
   const sessions = new Set<SocketSession>()
-  const unknown = new Set<SocketSession>()
+  let strangers: Strangers | undefined
   let server: Server<SocketSession>
   try {
     server = Bun.serve({
@@ -32,8 +34,11 @@ export function listen({ host, port, limits }: Settings): Listener {
       port,
       reusePort: false,
       development: false,
-      // Every wait inside a request has its own limit, and clients keep idle connections for minutes.
-      idleTimeout: 0,
+      // This holds until a connection's caller is known: see `trustConnection`.
+      idleTimeout: Math.min(
+        Math.ceil(limits.clientMs / 1000) + IDLE_SECONDS.least,
+        IDLE_SECONDS.most,
+      ),
       // `readBody` enforces the limit, with a message that clients show.
       maxRequestBodySize: Number.MAX_SAFE_INTEGER,
       fetch: (request, from) => answer(request, from),
@@ -45,19 +50,13 @@ export function listen({ host, port, limits }: Settings): Listener {
         open(socket) {
           sessions.add(socket.data)
           socket.data.opened(socket)
-          unknown.add(socket.data)
-          for (const oldest of unknown) {
-            if (unknown.size <= MOST_UNKNOWN_SOCKETS) break
-            unknown.delete(oldest)
-            if (!oldest.isGreeted)
-              oldest.close(Close.tryLater, 'Too many sockets have sent no hello')
-          }
+          strangers?.add(socket.data)
         },
         message: ({ data }, frame) => data.received(frame),
         drain: ({ data }) => data.drained(),
         close({ data }) {
           sessions.delete(data)
-          unknown.delete(data)
+          strangers?.remove(data)
           data.closed()
         },
       },
@@ -74,7 +73,8 @@ export function listen({ host, port, limits }: Settings): Listener {
   }, RECHECK_MS).unref()
   return {
     port: server.port ?? port,
-    serve(app) {
+    serve(app, memory) {
+      strangers = new Strangers(memory)
       answer = app.fetch
       starting.resolve()
     },

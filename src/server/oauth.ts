@@ -6,7 +6,7 @@ import { fingerprint } from '../access/jwt.ts'
 import { statusOf, toHranaError } from '../errors.ts'
 import { clientAddress } from './address.ts'
 import { authenticate, bearerToken } from './authentication.ts'
-import { readBody } from './body.ts'
+import { needsKnownCaller, readBody, readStrangersBody } from './body.ts'
 import { corsHeaders } from './cors.ts'
 import { type RequestRecord, record, whoIs } from './record.ts'
 import { jsonReply, toResponse } from './responses.ts'
@@ -135,11 +135,7 @@ export function oauthRoute(
     }
     const headers = { ...corsHeaders(request), 'cache-control': 'no-store' }
     try {
-      const form = parseForm(
-        Buffer.from(
-          await readBody(request, { ...services.settings.limits, bodyBytes: LARGEST_FORM }),
-        ).toString(),
-      )
+      const form = parseForm(Buffer.from(await readForm(services, request, entry)).toString())
       return toResponse(
         jsonReply(await action(services, form, bearerToken(request.headers), entry)),
         headers,
@@ -161,6 +157,18 @@ export function oauthRoute(
       record(services, entry)
     }
   }
+}
+
+async function readForm(
+  services: Services,
+  request: Request,
+  { address }: RequestRecord,
+): Promise<Uint8Array> {
+  const { clientMs } = services.settings.limits
+  const bearer = bearerToken(request.headers)
+  if (!bearer || !needsKnownCaller(request)) return readStrangersBody(request, clientMs)
+  await authenticate(services, bearer, address)
+  return readBody(request, { clientMs, bodyBytes: LARGEST_FORM })
 }
 
 /** A form as the RFCs have it, or the same fields in JSON. */

@@ -1,3 +1,5 @@
+import type { ChunkSource } from './streamed-body.ts'
+
 const PIECE_BYTES = 256 * 1024
 
 /** A body up to this size fits the kernel's buffers, so a client that does not read it costs nothing. */
@@ -13,32 +15,34 @@ export interface Pacing {
 }
 
 /** A large body in pieces. */
-export function piecesOf(bytes: Uint8Array): ReadableStream<Uint8Array> {
+export function piecesOf(bytes: Uint8Array): ChunkSource {
   let at = 0
-  return new ReadableStream({
-    pull(controller) {
-      controller.enqueue(bytes.subarray(at, at + PIECE_BYTES))
+  return {
+    async next() {
       at += PIECE_BYTES
-      if (at >= bytes.length) controller.close()
+      return at - PIECE_BYTES < bytes.length ? bytes.subarray(at - PIECE_BYTES, at) : undefined
     },
-  })
+    cancel() {},
+  }
 }
 
-/** Passes a body on as the client takes it, and lets go of it if the client takes nothing for too long. */
-export function paced(body: ReadableStream, { clientMs, cut, onEnd }: Pacing): ReadableStream {
-  let reader: ReadableStreamDefaultReader | undefined =
-    body.getReader() as ReadableStreamDefaultReader
+/**
+ * A body that asks for a chunk only when the client has taken the last one. If the source fails, or the
+ * client takes nothing for too long, the connection is cut, so that a part cannot pass for the whole.
+ */
+export function paced(chunks: ChunkSource, { clientMs, cut, onEnd }: Pacing): ReadableStream {
+  let source: ChunkSource | undefined = chunks
   let timer: Timer | undefined
-  const end = (): void => {
+  const end = (isWhole: boolean): void => {
     clearTimeout(timer)
-    if (!reader) return
-    reader.cancel().catch(() => {})
-    reader = undefined
+    if (!source) return
+    if (!isWhole) source.cancel()
+    source = undefined
     onEnd()
   }
   const awaitClient = (controller: ReadableStreamDefaultController): void => {
     timer = setTimeout(() => {
-      end()
+      end(false)
       controller.error()
       cut()
     }, clientMs)
@@ -48,20 +52,20 @@ export function paced(body: ReadableStream, { clientMs, cut, onEnd }: Pacing): R
     async pull(controller) {
       clearTimeout(timer)
       try {
-        const next = await reader?.read()
-        if (!reader) return
-        if (!next || next.done) {
-          end()
+        const chunk = await source?.next()
+        if (!source) return
+        if (chunk === undefined) {
+          end(true)
           return controller.close()
         }
         awaitClient(controller)
-        controller.enqueue(next.value)
+        controller.enqueue(typeof chunk === 'string' ? Buffer.from(chunk) : chunk)
       } catch {
-        end()
+        end(false)
         // Bun would print a reason, outside the log's format.
         controller.error()
       }
     },
-    cancel: end,
+    cancel: () => end(false),
   })
 }

@@ -6,10 +6,10 @@ import { statusOf, toHranaError } from '../errors.ts'
  */
 export const JSON_TYPE = 'application/json'
 
-export interface Reply {
+export interface Reply<Streamed = never> {
   status?: number
   type: string
-  body: string | Uint8Array | ReadableStream | null
+  body: string | Uint8Array | Streamed | null
   headers?: Record<string, string>
 }
 
@@ -36,7 +36,7 @@ export function errorReply(error: unknown): Reply {
 const LARGEST_BUFFERED = 15 * 1024
 
 export function toResponse(
-  { status, type, body }: Reply,
+  { status, type, body }: Reply<ReadableStream>,
   headers: Record<string, string>,
 ): Response {
   headers['content-type'] = type

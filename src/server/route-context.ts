@@ -4,3 +4,11 @@ import type { Context } from 'hono'
 /** Hono's environment. Bun's server tells a caller's address, and upgrades to WebSocket. */
 export type Env = { Bindings: Server<unknown> }
 export type RouteContext = Context<Env>
+
+/**
+ * Lifts the limit on a silent connection, now that its caller is known. Every wait inside a request has
+ * a limit of its own, and clients keep idle connections for minutes.
+ */
+export function trustConnection(c: RouteContext): void {
+  c.env.timeout(c.req.raw, 0)
+}

@@ -22,35 +22,19 @@ export interface ChunkSource {
   cancel(): unknown
 }
 
-/**
- * A response body that asks for a chunk only when the client has taken the last one. If the source
- * fails or the caller's token ends, the connection is cut, so that a part cannot pass for the whole.
- */
+/** A long response's chunks, which end with a failure as soon as the caller's token does. */
 export function streamedBody(
   first: Encoded,
   source: ChunkSource,
   checkToken: () => void,
-): ReadableStream<Uint8Array> {
-  const bytes = (chunk: Encoded): Uint8Array =>
-    typeof chunk === 'string' ? Buffer.from(chunk) : chunk
-  let cancelled = false
-  return new ReadableStream({
-    start: (controller) => controller.enqueue(bytes(first)),
-    async pull(controller) {
-      try {
-        const chunk = await whileAdmitted(source.next(), checkToken)
-        if (cancelled) return
-        if (chunk === undefined) controller.close()
-        else controller.enqueue(bytes(chunk))
-      } catch {
-        source.cancel()
-        // Bun would print a reason, outside the log's format.
-        controller.error()
-      }
+): ChunkSource {
+  let held: Encoded | undefined = first
+  return {
+    async next() {
+      const chunk = held
+      held = undefined
+      return chunk ?? whileAdmitted(source.next(), checkToken)
     },
-    cancel() {
-      cancelled = true
-      source.cancel()
-    },
-  })
+    cancel: () => source.cancel(),
+  }
 }

@@ -8,7 +8,7 @@ import { sqlInProxyCall } from '../replica/sync/sqld/messages.ts'
 import { Forwarder } from '../stream/forwarder.ts'
 import { forbidWrite } from '../stream/permission.ts'
 import { effectsOf } from '../stream/plan.ts'
-import type { Call } from './call.ts'
+import type { Call, CallReply } from './call.ts'
 import { jsonReply, type Reply } from './responses.ts'
 import { streamedBody, whileAdmitted } from './streamed-body.ts'
 
@@ -55,7 +55,7 @@ async function send(
   return { status, type, headers: rest }
 }
 
-export async function passPull(call: Call, path: string): Promise<Reply> {
+export async function passPull(call: Call, path: string): Promise<CallReply> {
   const outgoing = new OriginRequest(call.database.origin, {
     writes: false,
     abandoned: call.context.abandoned,
@@ -74,7 +74,7 @@ export async function passPull(call: Call, path: string): Promise<Reply> {
  * Passes `/info` through. A client chooses its protocol by this status alone, so a failure must not
  * look like sqld's 404.
  */
-export async function passInfo(call: Call): Promise<Reply> {
+export async function passInfo(call: Call): Promise<CallReply> {
   try {
     return await passPull(call, '/info')
   } catch (error) {
@@ -104,7 +104,7 @@ export async function passWrite(call: Call, path: string): Promise<Reply> {
   // Raw pages can put anything in the schema.
   if (!unconfined && path.startsWith('/sync/')) throw forbidOutside('Pushing frames')
   const body = await call.body()
-  if (!unconfined) await database.checkReach(sqlIn(body, path), true)
+  if (!unconfined) await database.checkReach(sqlIn(body, path), true, context)
   const effects = { ...effectsOf([]), writes: true, verbs: { replicated: 1 } }
   const forwarder = new Forwarder(database, {}, effects, context)
   const reply = await forwarder.send(async () => {

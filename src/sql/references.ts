@@ -53,6 +53,8 @@ const DATE_FUNCTIONS = new Map([
   ...[...wordSet('date time datetime julianday unixepoch')].map((name) => [name, 1] as const),
   ['strftime', 2],
 ])
+/** How many tokens of a date function's call are looked at. Nested calls would take quadratic time. */
+const LONGEST_DATE_CALL = 400
 /** Letters that `strftime` knows in SQLite 3.45. */
 const KNOWN_FORMAT = /^(?:[^%]|%[defFHIjJklmMpPRsSTuwWY%])*$/
 
@@ -167,7 +169,9 @@ function noteCall(sql: string, tokens: Token[], at: number, found: References): 
   found.functions.add(name)
   const leading = DATE_FUNCTIONS.get(name)
   if (leading === undefined) return
-  const { items } = listAt(sql, tokens, at + 1)
+  const near = tokens.slice(at + 1, at + LONGEST_DATE_CALL)
+  const { items, end } = listAt(sql, near, 0)
+  if (end === LONGEST_DATE_CALL - 1) found.constructs.add('time zone').add('date syntax')
   const literal = ([token, more]: Token[] = []): string | undefined =>
     token?.type === 'string' && !more ? sql.slice(token.start + 1, token.end - 1) : undefined
   if (name === 'strftime' && !KNOWN_FORMAT.test(literal(items[0]) ?? '%?'))

@@ -1,7 +1,9 @@
 import type { Reservation } from '../memory-budget.ts'
+import type { Connections } from '../origin/connections.ts'
 import type { Origin } from '../origin/origin.ts'
 import type { QueryCheck } from '../origin/query-check.ts'
 import type { Replica } from '../replica/replica.ts'
+import type { Analysis, Question } from '../sql/analysis.ts'
 import type { Permission } from './permission.ts'
 import type { Planned } from './plan.ts'
 
@@ -11,8 +13,17 @@ export interface Backend {
   readonly origin: Origin
   readonly replica: Replica
   readonly queryCheck: QueryCheck
+  /** The origin's connections, and the node's requests in flight to all origins. */
+  readonly connections: Connections
+  readonly requests: Connections
   /** Rejects with an `AuthError` unless the SQL stays inside this database. */
-  checkReach(texts: string[], mayWrite: boolean): Promise<void>
+  checkReach(texts: string[], mayWrite: boolean, context: RequestContext): Promise<void>
+  /** Has a reader look into more SQL than the front has time for. */
+  analyse<Q extends Question>(
+    question: Q,
+    texts: string[],
+    context: RequestContext,
+  ): Promise<Analysis<Q>>
   /** Tells the other nodes that the origin has changed, or may have. */
   announce(): void
 }
@@ -31,6 +42,8 @@ export interface RequestContext {
   readonly memory: Reservation
   /** Read at the origin. */
   readonly strong: boolean
+  /** It is large, so the work on it leaves other requests a turn now and then. */
+  isLarge?: boolean
   /** The caller's bookmark. It is replaced by a newer one when the request has seen data. */
   bookmark: string | undefined
   /** Hrana's `replication_index`. */

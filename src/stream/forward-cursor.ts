@@ -4,6 +4,7 @@ import type { InlineStep } from '../hrana/types.ts'
 import { OriginCursor, type OriginEntry } from '../origin/cursor.ts'
 import { BLOCKED, networkFailure } from '../origin/failures.ts'
 import { ownStatement, releaseStream } from '../origin/pipeline.ts'
+import type { Connection } from './connection.ts'
 import type { Backend, RequestContext } from './context.ts'
 import { type Entries, type MoreEntries, withIdleLimit } from './entries.ts'
 import { SCHEMA_VERSION } from './footprint.ts'
@@ -23,8 +24,9 @@ export async function forwardCursor(
   state: StreamState,
   planned: PlannedCursor,
   context: RequestContext,
+  connection: Connection,
 ): Promise<Entries> {
-  const { steps } = planned
+  const { steps } = planned.request.batch
   const forwarder = new Forwarder(backend, state, effectsOf([planned]), context, [planned])
   const question = forwarder.asksSchemaVersion ? SCHEMA_VERSION : 'SELECT NULL'
   const added: InlineStep[] = [
@@ -34,15 +36,21 @@ export async function forwardCursor(
       stmt: ownStatement(forwarder.effects.setsForeignKeys ? 'PRAGMA foreign_keys' : question),
     },
   ]
-  const cursor = await forwarder.send((stream) =>
-    OriginCursor.open(backend.origin, stream, [...steps, ...added], forwarder.options),
-  )
-  const forwarded = new ForwardedCursor(backend, state, forwarder, cursor, planned)
-  let first = ''
-  while (!forwarded.ended && first.length < HELD_CHARS) first += await forwarded.take()
-  if (forwarded.ended) return { first }
-  forwarded.beginStreaming()
-  return { first, rest: withIdleLimit(forwarded, backend.origin.limits.queryMs) }
+  let rest: MoreEntries | undefined
+  try {
+    const cursor = await forwarder.send((stream) =>
+      OriginCursor.open(backend.origin, stream, [...steps, ...added], forwarder.options),
+    )
+    const forwarded = new ForwardedCursor(backend, state, forwarder, cursor, planned)
+    let first = ''
+    while (!forwarded.ended && first.length < HELD_CHARS) first += await forwarded.take()
+    if (forwarded.ended) return { first }
+    forwarded.beginStreaming(() => connection.end(true))
+    rest = withIdleLimit(forwarded, backend.origin.limits.queryMs)
+    return { first, rest }
+  } finally {
+    if (!rest) connection.end()
+  }
 }
 
 class ForwardedCursor implements MoreEntries {
@@ -69,6 +77,7 @@ class ForwardedCursor implements MoreEntries {
   #setsRowid = false
   #hold: Disposable | undefined
   #taking: Promise<unknown> | undefined
+  #onEnd: (() => void) | undefined
 
   constructor(
     backend: Backend,
@@ -82,13 +91,14 @@ class ForwardedCursor implements MoreEntries {
     this.#forwarder = forwarder
     this.#cursor = cursor
     this.#planned = planned
-    this.#added = planned.steps.length
+    this.#added = planned.request.batch.steps.length
     this.#keepsStream = forwarder.keepsStream
     this.#wasPinned = state.pinned
   }
 
   /** From here the caller sees entries before the cursor has ended. */
-  beginStreaming(): void {
+  beginStreaming(onEnd: () => void): void {
+    this.#onEnd = onEnd
     this.#forwarder.recordUpperBound(this.#cursor.stream)
     if (this.#forwarder.options.writes) this.#hold = this.#backend.replica.state.hold()
   }
@@ -140,6 +150,7 @@ class ForwardedCursor implements MoreEntries {
         ? { ...effects, reopens: true, pins: this.#hasPinned || effects.setsForeignKeys }
         : { ...effects, pins: this.#hasPinned },
     })
+    this.#onEnd?.()
     return ''
   }
 
@@ -148,6 +159,7 @@ class ForwardedCursor implements MoreEntries {
     using hold = this.#hold
     const failure = networkFailure(error, this.#forwarder.options.writes)
     await this.#forwarder.failed(failure)
+    this.#onEnd?.()
     // The caller has seen some steps succeed.
     const { coverage } = this.#backend.replica
     if (hold) await coverage.cover(coverage.begin(false), { tables: 'all' })

@@ -1,5 +1,6 @@
 import { codeOf } from '../errors.ts'
 import { messageJson } from '../hrana/encode.ts'
+import { stringifySliced } from '../hrana/sliced-json.ts'
 import type { SqlRequest, StoreRequest, StreamResult } from '../hrana/types.ts'
 import { BLOCKED, OriginUnavailable } from '../origin/failures.ts'
 import {
@@ -9,6 +10,7 @@ import {
   type Reply,
   sendPipeline,
 } from '../origin/pipeline.ts'
+import { inSlices, mapEachSliced, type Sliced } from '../slices.ts'
 import type { Backend, RequestContext } from './context.ts'
 import { SCHEMA_VERSION } from './footprint.ts'
 import { Forwarder } from './forwarder.ts'
@@ -70,16 +72,18 @@ export async function forward(
     foreignKeys: foreignKeys === undefined ? undefined : foreignKeys !== 0,
     schemaVersion: integerIn(results[versionAt]),
     index: index == null ? undefined : Number(index),
-    isBlocked: isBlocked(planned, answers),
+    isBlocked: wasBlockedWhole(planned, answers),
     setsRowid: planned.some((each, at) => setsRowid(each, answers[at])),
     effects: {
       ...(ran.length === planned.length ? forwarder.effects : effectsOf(ran)),
       pins: forwarder.effects.pins && planned.some((each, at) => hasPinned(each, answers[at])),
     },
   })
-  return answers.map((result) =>
-    result.type === 'ok' ? messageJson(result.response) : result.error,
-  )
+  return inSlices(mapEachSliced(answers, streamResult))
+}
+
+function* streamResult(result: OriginResult): Sliced<StreamResult> {
+  return result.type === 'ok' ? yield* stringifySliced(result.response, messageJson) : result.error
 }
 
 function responseOf(result: OriginResult | undefined): OriginResponse | undefined {
@@ -98,7 +102,7 @@ function isUnparsed({ request, statements }: Planned, result: OriginResult | und
 }
 
 /** See `StreamOutcome.isBlocked`. */
-function isBlocked(planned: Planned[], answers: OriginResult[]): boolean {
+function wasBlockedWhole(planned: Planned[], answers: OriginResult[]): boolean {
   const errors = answers.flatMap((result) =>
     result.type === 'error' ? [result.error] : (result.response.result?.step_errors ?? []),
   )

@@ -5,7 +5,7 @@ import type { PendingWrite } from '../replica/coverage.ts'
 import type { Backend, RequestContext } from './context.ts'
 import { footprintOf, tablesOf } from './footprint.ts'
 import { altersStream, type Effects, type Planned } from './plan.ts'
-import { isBound, needsOriginStream, type StreamState } from './state.ts'
+import { isBound, loseCounters, needsOriginStream, type StreamState } from './state.ts'
 
 /** What the origin said of a stream at the end of a forwarded request. */
 export interface StreamOutcome {
@@ -180,16 +180,12 @@ export class Forwarder {
     state.foreignKeys = foreignKeys ?? state.foreignKeys
     if (effects.changes || (effects.writes && !state.counters)) state.counters = 'live'
     if (setsRowid) state.rowidLost = undefined
-    if (!stream) this.#loseCounters()
+    if (!stream) loseCounters(this.#state)
   }
 
   #dropStream(): void {
-    if (this.#state.origin) this.#loseCounters()
+    if (this.#state.origin) loseCounters(this.#state)
     this.#state.origin = undefined
-  }
-
-  #loseCounters(): void {
-    if (this.#state.counters) Object.assign(this.#state, { counters: 'lost', rowidLost: true })
   }
 
   /**

@@ -1,6 +1,6 @@
 import { COPIES } from '../config/memory.ts'
 import type { Task } from '../ipc/messages.ts'
-import { NodeBusy } from '../memory-budget.ts'
+import { taskText, taskTextInSlices } from '../ipc/wire.ts'
 import type { Answer } from '../pool/read.ts'
 import type { Backend, RequestContext } from './context.ts'
 
@@ -25,10 +25,11 @@ function sizeOf({ results = [], entries = '' }: Answer): number {
 export async function readLocally(
   { replica, origin }: Backend,
   task: Task,
-  { memory, abandoned }: RequestContext,
+  { memory, abandoned, isLarge }: RequestContext,
 ): Promise<Answer> {
   const asker = { owner: memory.owner, abandoned }
-  const answer = await replica.read(task, asker)
+  const text = isLarge ? await taskTextInSlices(task) : taskText(task)
+  const answer = await replica.read(task, text, asker)
   if (answer.fallback !== 'large' || task.kind !== 'requests') {
     const size = sizeOf(answer)
     if (answer.rest && !memory.tryGrow(size * SENDING_COPIES + HELD_READER_BYTES)) {
@@ -37,12 +38,13 @@ export async function readLocally(
     }
     if (answer.rest || size <= UNCOUNTED_CHARS || memory.tryGrow(size * SENDING_COPIES))
       return answer
-    throw new NodeBusy()
+    throw memory.refusal()
   }
   const before = memory.bytes
   // What the body holds is mostly garbage by now, and the two need not fit side by side.
   await memory.grow(Math.max(origin.limits.responseBytes * COPIES.result - before, 0))
-  const large = await replica.read({ ...task, isLarge: true }, asker)
+  const again = { ...task, isLarge: true } as const
+  const large = await replica.read(again, await taskTextInSlices(again), asker)
   memory.resize(Math.max(before, sizeOf(large) * COPIES.result))
   return large
 }

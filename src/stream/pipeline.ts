@@ -2,7 +2,6 @@ import type { Limits } from '../config/settings.ts'
 import { ProtocolError } from '../errors.ts'
 import { emptyResponse } from '../hrana/encode.ts'
 import type { SqlRequest, StreamRequest, StreamResult, Version } from '../hrana/types.ts'
-import { type Planned, plan } from './plan.ts'
 import { Resolver } from './resolver.ts'
 import type { StoredSql } from './stored-sql.ts'
 
@@ -11,7 +10,7 @@ const CLOSED = emptyResponse('close')
 /** An HTTP pipeline, checked as a whole before any of it runs. */
 export class Pipeline {
   /** The requests that need a database. */
-  readonly planned: Planned[]
+  readonly requests: SqlRequest[]
   readonly closes: boolean
   readonly index: number | undefined
   /** The results that the node gives itself, with a hole for each of the others. */
@@ -32,12 +31,12 @@ export class Pipeline {
       resolved.push(resolver.request(request))
       return undefined
     })
-    this.planned = plan(resolved)
+    this.requests = resolved
     this.closes = closes
     this.index = resolver.index
   }
 
-  /** All results in order, given those of `planned`. */
+  /** All results in order, given those of `requests`. */
   merge(results: StreamResult[]): StreamResult[] {
     let next = 0
     return this.#own.map((own) => own ?? (results[next++] as StreamResult))

@@ -1,6 +1,9 @@
 import { LRUCache } from 'lru-cache'
 import { AdmissionFilter } from '../admission-filter.ts'
-import type { InlineStep, SqlRequest } from '../hrana/types.ts'
+import { textsOf } from '../hrana/texts.ts'
+import type { SqlRequest } from '../hrana/types.ts'
+import { inSlices, mapSliced, nextTurn } from '../slices.ts'
+import { type Analysis, charsOf, MOST_INLINE_CHARS } from '../sql/analysis.ts'
 import { classify, mayWrite, opensTransaction, type Statement } from '../sql/classify.ts'
 import { Trait } from '../sql/traits.ts'
 
@@ -14,11 +17,9 @@ export interface Planned {
   readonly local: boolean
 }
 
-/**
- * The most new SQL that is classified for one request, since more would hold up others. The rest
- * counts as anything.
- */
-export const MOST_CLASSIFIED = 4 * 1024 * 1024
+/** The most SQL, and the most statements of scripts, that are classified for one request. The rest counts as anything. */
+const MOST_CLASSIFIED = 4 * 1024 * 1024
+const MOST_STATEMENTS = 500_000
 const ANYTHING: readonly Statement[] = (['session', 'foreign-keys', 'commit', 'lock'] as const).map(
   (kind) => ({ kind, local: false, traits: Trait.attaches }),
 )
@@ -32,39 +33,78 @@ const classes = new LRUCache<string, readonly Statement[]>({
 })
 const admission = new AdmissionFilter(2)
 
+function classOf(sql: string): readonly Statement[] {
+  let statements = classes.get(sql)
+  if (statements) return statements
+  statements = classify(sql)
+  if (admission.admits(sql)) classes.set(sql, statements)
+  return statements
+}
+
+/** Whether the requests have too much SQL for `plan`, and must go to `planLarge`. */
+export function hasMuchSql(requests: SqlRequest[]): boolean {
+  let chars = requests.length
+  for (const request of requests) chars += charsOf(textsOf(request))
+  return chars > MOST_INLINE_CHARS
+}
+
 export function plan(requests: SqlRequest[]): Planned[] {
+  return requests.map((request) => planOne(request, classOf))
+}
+
+/** As `plan`, with the SQL classified elsewhere. */
+export async function planLarge(
+  requests: SqlRequest[],
+  analyse: (texts: string[]) => Promise<Analysis<'classes'>>,
+): Promise<Planned[]> {
+  await nextTurn()
+  const places = new Map<string, number>()
   let budget = MOST_CLASSIFIED
-  const classOf = (sql: string): readonly Statement[] => {
-    let statements = classes.get(sql)
-    if (statements) return statements
+  const note = (sql: string): void => {
+    if (places.has(sql) || sql.length > budget) return
     budget -= sql.length
-    if (budget < 0) return ANYTHING
-    statements = classify(sql)
-    if (admission.admits(sql)) classes.set(sql, statements)
-    return statements
+    places.set(sql, places.size)
   }
-  return requests.map((request) => {
-    if (request.type === 'get_autocommit') return { request, statements: NOTHING, local: true }
-    if (request.type === 'describe') return planDescribe(request, classOf(request.sql))
-    if (request.type === 'batch') {
-      const byStep = request.batch.steps.map(({ stmt }) => classOf(stmt.sql))
-      const statements = byStep.flat()
-      return { request, statements, byStep, local: statements.every(({ local }) => local) }
-    }
-    const statements = classOf(request.type === 'execute' ? request.stmt.sql : request.sql)
-    return { request, statements, local: statements.every(({ local }) => local) }
-  })
+  await inSlices(mapSliced(requests.flatMap(textsOf), note))
+  const texts = [...places.keys()]
+  const found =
+    charsOf(texts) <= MOST_INLINE_CHARS ? texts.map(classOf) : await classesIn(await analyse(texts))
+  // One stored script may be run by any number of steps.
+  let allowed = MOST_STATEMENTS
+  const classIn = (sql: string): readonly Statement[] => {
+    const statements = found[places.get(sql) ?? -1] ?? ANYTHING
+    if (statements.length > 1) allowed -= statements.length
+    return allowed < 0 ? ANYTHING : statements
+  }
+  const planned = await inSlices(mapSliced(requests, (request) => planOne(request, classIn)))
+  await nextTurn()
+  return planned
 }
 
+function classesIn({
+  distinct,
+  indexes,
+}: Analysis<'classes'>): Statement[][] | Promise<Statement[][]> {
+  return inSlices(mapSliced(indexes, (each) => each.map((at) => distinct[at] as Statement)))
+}
+
+function planOne(request: SqlRequest, classIn: (sql: string) => readonly Statement[]): Planned {
+  if (request.type === 'get_autocommit') return { request, statements: NOTHING, local: true }
+  if (request.type === 'describe') return planDescribe(request, classIn(request.sql))
+  if (request.type === 'batch') {
+    const byStep = request.batch.steps.map(({ stmt }) => classIn(stmt.sql))
+    const statements = byStep.flat()
+    return { request, statements, byStep, local: statements.every(({ local }) => local) }
+  }
+  const statements = classIn(request.type === 'execute' ? request.stmt.sql : request.sql)
+  return { request, statements, local: statements.every(({ local }) => local) }
+}
+
+/** A batch that runs as a cursor. */
 export interface PlannedCursor extends Planned {
-  readonly steps: InlineStep[]
+  readonly request: SqlRequest & { type: 'batch' }
 }
 
-export function planCursor(steps: InlineStep[]): PlannedCursor {
-  return { ...(plan([{ type: 'batch', batch: { steps } }])[0] as Planned), steps }
-}
-
-/** Plans a describe. It only prepares, but many PRAGMAs act while they are being prepared. */
 function planDescribe(
   request: SqlRequest & { sql: string },
   statements: readonly Statement[],

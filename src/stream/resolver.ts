@@ -41,7 +41,7 @@ export class Resolver {
         this.#note(request)
         return { type: 'execute', stmt: this.#stmt(request.stmt) }
       case 'batch':
-        return { type: 'batch', batch: { steps: this.steps(request.batch) } }
+        return { type: 'batch', batch: { steps: this.#inlineSteps(request.batch) } }
       case 'sequence':
       case 'describe':
         requireVersion(this.#version, 2, `The \`${request.type}\` request`)
@@ -53,7 +53,7 @@ export class Resolver {
     }
   }
 
-  steps(batch: Batch): InlineStep[] {
+  #inlineSteps(batch: Batch): InlineStep[] {
     this.#note(batch)
     return batch.steps.map(({ condition, stmt }, index) => {
       if (condition) this.#check(condition, index, 1)

@@ -30,3 +30,8 @@ export function isBound(state: StreamState): boolean {
 export function needsOriginStream(state: StreamState): boolean {
   return isBound(state) || state.counters === 'live' || state.foreignKeys !== undefined
 }
+
+/** Call when the origin's stream has gone. */
+export function loseCounters(state: StreamState): void {
+  if (state.counters) Object.assign(state, { counters: 'lost', rowidLost: true })
+}

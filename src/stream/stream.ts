@@ -2,12 +2,14 @@ import { AuthError } from '../access/caller.ts'
 import { NearsideError, toHranaError } from '../errors.ts'
 import { autocommitResponse, errorEntry } from '../hrana/encode.ts'
 import { textsOf } from '../hrana/texts.ts'
-import type { StreamResult } from '../hrana/types.ts'
+import type { SqlRequest, StreamResult } from '../hrana/types.ts'
 import type { Task } from '../ipc/messages.ts'
 import { BLOCKED, OriginUnavailable } from '../origin/failures.ts'
 import { releaseStream } from '../origin/pipeline.ts'
 import { type Answer, QueryTimeout } from '../pool/read.ts'
 import type { ForwardReason } from '../replica/state.ts'
+import { nextTurn } from '../slices.ts'
+import { connect } from './connection.ts'
 import type { Backend, RequestContext } from './context.ts'
 import type { Entries } from './entries.ts'
 import { forward } from './forward.ts'
@@ -15,11 +17,20 @@ import { forwardCursor } from './forward-cursor.ts'
 import { localEntries } from './local-cursor.ts'
 import { readLocally } from './local-read.ts'
 import { checkPermission } from './permission.ts'
-import { altersStream, effectsOf, localPrefix, type Planned, type PlannedCursor } from './plan.ts'
+import {
+  altersStream,
+  effectsOf,
+  hasMuchSql,
+  localPrefix,
+  type Planned,
+  type PlannedCursor,
+  plan,
+  planLarge,
+} from './plan.ts'
 import { isBound, type StreamState } from './state.ts'
 
 /** Whether the origin has refused a statement in its results, as Turso Cloud does over its quota. */
-function isBlocked(answer: StreamResult[] | Entries): boolean {
+function hasBlockedStatement(answer: StreamResult[] | Entries): boolean {
   // Quotes inside a JSON string are escaped, so no row can match.
   const has = (json: string): boolean => json.includes(`"code":"${BLOCKED}"`)
   if (!Array.isArray(answer)) return !answer.rest && has(answer.first)
@@ -34,6 +45,20 @@ export class Stream {
   constructor(backend: Backend, state: StreamState = {}) {
     this.#backend = backend
     this.state = state
+  }
+
+  /** Classifies the requests' SQL. Where there is much, a reader does. */
+  plan(requests: SqlRequest[], context: RequestContext): Planned[] | Promise<Planned[]> {
+    if (!hasMuchSql(requests)) return plan(requests)
+    context.isLarge = true
+    return planLarge(requests, (texts) => this.#backend.analyse('classes', texts, context)).catch(
+      (error) => {
+        // The SQL may have held a BEGIN, and what is sent behind it must not run in autocommit.
+        this.close()
+        this.state.pinned = true
+        throw error
+      },
+    )
   }
 
   /** Gives a result for each request, or throws if they fail as a whole. */
@@ -54,10 +79,11 @@ export class Stream {
   async cursor(planned: PlannedCursor, context: RequestContext): Promise<Entries> {
     context.planned = [planned]
     checkPermission(context.planned, context.permission)
-    const { steps } = planned
+    const { steps } = planned.request.batch
     const toOrigin = async (): Promise<Entries> => {
-      if (!context.permission.unconfined) await this.#checkReach([planned])
-      return forwardCursor(this.#backend, this.state, planned, context)
+      if (!context.permission.unconfined) await this.#checkReach([planned], context)
+      const connection = await connect(this.#backend, this.state, [planned], false, context)
+      return forwardCursor(this.#backend, this.state, planned, context, connection)
     }
     try {
       if (this.#prefix([planned], context) === 0) return await toOrigin()
@@ -73,7 +99,10 @@ export class Stream {
 
   /** Lets go of the origin's stream, which rolls back an open transaction. */
   close(): void {
-    if (this.state.origin) releaseStream(this.#backend.origin, this.state.origin)
+    if (!this.state.origin) return
+    const { origin, connections } = this.#backend
+    connections.release(connections.resume(this.state.origin.baton))
+    releaseStream(origin, this.state.origin)
     this.state.origin = undefined
   }
 
@@ -85,8 +114,10 @@ export class Stream {
     if (planned.length === 0 && close && !state.origin) return []
     const toOrigin = async (from: number): Promise<StreamResult[]> => {
       const rest = planned.slice(from)
-      if (!context.permission.unconfined) await this.#checkReach(rest)
-      return forward(this.#backend, state, rest, close, context)
+      if (!context.permission.unconfined) await this.#checkReach(rest, context)
+      const connection = await connect(this.#backend, state, rest, close, context)
+      if (context.isLarge) await nextTurn()
+      return forward(this.#backend, state, rest, close, context).finally(() => connection.end())
     }
     const length = this.#prefix(planned, context)
     if (length === 0) return toOrigin(0)
@@ -117,9 +148,9 @@ export class Stream {
    * Keeps forwarded SQL inside the database. Local reads need no check: a reader runs nothing that
    * reaches beyond its replica.
    */
-  #checkReach(planned: Planned[]): Promise<void> {
+  #checkReach(planned: Planned[], context: RequestContext): Promise<void> {
     const texts = planned.flatMap(({ request }) => textsOf(request))
-    return this.#backend.checkReach(texts, effectsOf(planned).writes)
+    return this.#backend.checkReach(texts, effectsOf(planned).writes, context)
   }
 
   /** How many of the requests may be tried on the replica. If none, notes why. */
@@ -174,7 +205,7 @@ export class Stream {
     outcome: PromiseSettledResult<StreamResult[] | Entries>,
     reason: string | undefined,
   ): Promise<boolean> {
-    if (outcome.status === 'fulfilled') return isBlocked(outcome.value)
+    if (outcome.status === 'fulfilled') return hasBlockedStatement(outcome.value)
     if (outcome.reason instanceof OriginUnavailable) return true
     const isSoft =
       reason === 'not-synced' || reason === 'checking' || reason === 'unproven-bookmark'

@@ -23,14 +23,14 @@ export function rawRequest(
   node,
   path,
   body,
-  { length = Buffer.byteLength(body), token = TOKEN } = {},
+  { length = Buffer.byteLength(body), token = TOKEN, isStrong = false } = {},
 ) {
   const socket = connect(node.port, '127.0.0.1')
   rig.defer(() => socket.destroy())
   socket.on('error', () => {})
   socket.pause()
   socket.write(
-    `POST ${path} HTTP/1.1\r\nhost: node\r\nauthorization: Bearer ${token}\r\ncontent-length: ${length}\r\n\r\n${body}`,
+    `POST ${path} HTTP/1.1\r\nhost: node\r\nauthorization: Bearer ${token}\r\n${isStrong ? 'x-nearside-consistency: strong\r\n' : ''}content-length: ${length}\r\n\r\n${body}`,
   )
   /** Reads until the answer or the connection ends, and rests this long after each megabyte. */
   const answer = (restMs = 0) =>
@@ -54,4 +54,19 @@ export function rawRequest(
       socket.resume()
     })
   return { socket, answer }
+}
+
+/** Opens a WebSocket, and sends all but the end of one message. Resolves when it is sent or refused. */
+export async function sendUnfinishedFrame(rig, node, part) {
+  const socket = connect(node.port, '127.0.0.1').on('error', () => {})
+  rig.defer(() => socket.destroy())
+  socket.write(
+    `GET / HTTP/1.1\r\nhost: node\r\nconnection: upgrade\r\nupgrade: websocket\r\nsec-websocket-version: 13\r\nsec-websocket-key: ${Buffer.alloc(16).toBase64()}\r\n\r\n`,
+  )
+  await new Promise((resolve) => socket.once('data', resolve))
+  const header = Buffer.alloc(14)
+  header.writeUInt16BE(0x81ff)
+  header.writeBigUInt64BE(BigInt(part.length + 1), 2)
+  socket.write(header)
+  await new Promise((resolve) => socket.on('close', resolve).write(part, resolve))
 }

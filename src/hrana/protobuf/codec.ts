@@ -1,7 +1,16 @@
 import protobuf from 'protobufjs/light'
+import { inSlices, mapEachSliced, mapSliced, type Sliced } from '../../slices.ts'
 import type { Codec } from '../codec.ts'
 import { INFINITY_JSON } from '../encode.ts'
-import type { BatchResult, CursorEntry, HranaError, StmtResult, Value } from '../types.ts'
+import { parseSliced } from '../sliced-json.ts'
+import type {
+  BatchResult,
+  CursorEntry,
+  HranaError,
+  StmtResult,
+  StreamResult,
+  Value,
+} from '../types.ts'
 import { decodeCursor, decodeMessage, decodePipeline } from './decode.ts'
 import { type MessageName, messageType } from './schema.ts'
 import { weigh } from './weigh.ts'
@@ -20,15 +29,13 @@ function encode(name: MessageName, message: object): Uint8Array {
 }
 
 /**
- * Parses a result's JSON, keeping the signs of infinities. Quotes inside a JSON string are escaped,
- * so only a float's own text can match.
+ * A result's JSON, made to keep the signs of infinities when it is parsed. Quotes inside a JSON string
+ * are escaped, so only a float's own text can match.
  */
-function parse<T>(json: string): T {
-  return JSON.parse(
-    json
-      .replaceAll(FLOAT + INFINITY_JSON.positive, `${FLOAT}1e999`)
-      .replaceAll(FLOAT + INFINITY_JSON.negative, `${FLOAT}-1e999`),
-  )
+function withInfinities(json: string): string {
+  return json
+    .replaceAll(FLOAT + INFINITY_JSON.positive, `${FLOAT}1e999`)
+    .replaceAll(FLOAT + INFINITY_JSON.negative, `${FLOAT}-1e999`)
 }
 
 function value(cell: Value): object {
@@ -49,10 +56,19 @@ function value(cell: Value): object {
 
 const row = (cells: Value[]): object => ({ values: cells.map(value) })
 const error = ({ message, code }: HranaError): object => ({ message, code })
-const stmtResult = (result: StmtResult): object => ({ ...result, rows: result.rows.map(row) })
 
-function byStep<T>(items: (T | null)[], convert: (item: T) => object): object[] {
-  return items.flatMap((item, key) => (item ? [{ key, value: convert(item) }] : []))
+function* stmtResult(result: StmtResult): Sliced<object> {
+  return { ...result, rows: yield* mapSliced(result.rows, (cells) => encode('Row', row(cells))) }
+}
+
+function* batchResult(result: BatchResult): Sliced<object> {
+  const steps = yield* mapEachSliced(result.step_results, function* (step, key) {
+    return step && encode('StepResult', { key, value: yield* stmtResult(step) })
+  })
+  const step_errors = result.step_errors.flatMap((each, key) =>
+    each ? [{ key, value: error(each) }] : [],
+  )
+  return { ...result, step_results: steps.filter(Boolean), step_errors }
 }
 
 function entry(each: CursorEntry): object {
@@ -60,22 +76,35 @@ function entry(each: CursorEntry): object {
   return each.type === 'error' ? { error: each.error } : { [each.type]: each }
 }
 
-function response(json: string): object {
-  const parsed = parse<Response>(json)
-  if (parsed.type === 'execute')
-    return { execute: { result: stmtResult(parsed.result as StmtResult) } }
-  if (parsed.type !== 'batch')
-    return { [parsed.type]: { ...parsed, entries: parsed.entries?.map(entry) } }
-  const result = parsed.result as BatchResult
-  const step_results = byStep(result.step_results, stmtResult)
-  return {
-    batch: { result: { ...result, step_results, step_errors: byStep(result.step_errors, error) } },
-  }
+function* response(json: string): Sliced<object> {
+  const { type, ...fields } = (yield* parseSliced(withInfinities(json))) as Response
+  if (type === 'execute')
+    return { execute: { result: yield* stmtResult(fields.result as StmtResult) } }
+  if (type === 'batch')
+    return { batch: { result: yield* batchResult(fields.result as BatchResult) } }
+  return { [type]: { ...fields, entries: fields.entries?.map(entry) } }
+}
+
+function* pipelineReply(baton: string | null, all: StreamResult[]): Sliced<Uint8Array> {
+  const results = yield* mapEachSliced(all, function* (each) {
+    const result = typeof each === 'string' ? { ok: yield* response(each) } : { error: error(each) }
+    return encode('HttpResult', result)
+  })
+  return encode('PipelineReply', { baton, results })
+}
+
+function* socketReply(request_id: number, result: StreamResult): Sliced<Uint8Array> {
+  return encode(
+    'ServerMessage',
+    typeof result === 'string'
+      ? { response_ok: { request_id, ...(yield* response(result)) } }
+      : { response_error: { request_id, error: error(result) } },
+  )
 }
 
 function delimitedEntries(lines: string, writer: protobuf.Writer): Uint8Array {
   for (const line of lines.split('\n')) {
-    if (line) writer.bytes(encode('Entry', entry(parse(line))))
+    if (line) writer.bytes(encode('Entry', entry(JSON.parse(withInfinities(line)))))
   }
   return writer.finish()
 }
@@ -88,13 +117,7 @@ export const codec: Codec = {
   decodePipeline,
   decodeCursor,
   decodeMessage: (message) => decodeMessage(message as Uint8Array),
-  pipeline: (baton, results) =>
-    encode('PipelineReply', {
-      baton,
-      results: results.map((each) =>
-        typeof each === 'string' ? { ok: response(each) } : { error: error(each) },
-      ),
-    }),
+  pipeline: (baton, results) => inSlices(pipelineReply(baton, results)),
   cursorStart: (baton, lines) =>
     delimitedEntries(lines, protobuf.Writer.create().bytes(encode('CursorReply', { baton }))),
   cursorEntries: (lines) => delimitedEntries(lines, protobuf.Writer.create()),
@@ -103,11 +126,5 @@ export const codec: Codec = {
       'ServerMessage',
       failure ? { hello_error: { error: error(failure) } } : { hello_ok: {} },
     ),
-  response: (request_id, result) =>
-    encode(
-      'ServerMessage',
-      typeof result === 'string'
-        ? { response_ok: { request_id, ...response(result) } }
-        : { response_error: { request_id, error: error(result) } },
-    ),
+  response: (requestId, result) => inSlices(socketReply(requestId, result)),
 }

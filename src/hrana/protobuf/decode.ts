@@ -1,4 +1,5 @@
 import { messageOf, NearsideError, ProtocolError } from '../../errors.ts'
+import { inSlices, mapEachSliced, mapSliced, type Sliced } from '../../slices.ts'
 import { undecodable, utf8 } from '../decode.ts'
 import type {
   Batch,
@@ -11,20 +12,22 @@ import type {
   StreamRequest,
   Value,
 } from '../types.ts'
+import { type Fields, fieldsOf } from './fields.ts'
 import { type MessageName, messageType } from './schema.ts'
-
-/** A decoded message. The schema has fixed each field's type, and only set fields are present. */
-type Fields = Record<string, unknown>
 
 const list = (field: unknown): Fields[] => (field as Fields[] | undefined) ?? []
 const nested = (field: unknown): Fields => (field as Fields | undefined) ?? {}
 const text = (field: unknown): string | undefined => (field ? utf8(field as Uint8Array) : undefined)
 const number = (field: unknown): number => (field as number | undefined) ?? 0
 
-function decodeWith<T>(name: MessageName, bytes: Uint8Array, convert: (message: Fields) => T): T {
+function* decodeWith<T>(
+  name: MessageName,
+  bytes: Uint8Array,
+  convert: (message: Fields) => Sliced<T>,
+): Sliced<T> {
   try {
-    const type = messageType(name)
-    return convert(type.toObject(type.decode(bytes), { longs: String }))
+    yield
+    return yield* convert(yield* fieldsOf(messageType(name), bytes))
   } catch (error) {
     if (error instanceof NearsideError) throw error
     throw undecodable(`it is not Hrana in protobuf (${messageOf(error)})`)
@@ -58,11 +61,11 @@ function source(message: Fields): Pick<Stmt, 'sql' | 'sql_id' | 'replication_ind
   }
 }
 
-function stmt(message: Fields): Stmt {
+function* stmt(message: Fields): Sliced<Stmt> {
   return {
     ...source(message),
-    args: list(message.args).map(value),
-    named_args: list(message.named_args).map((arg) => ({
+    args: yield* mapSliced(list(message.args), value),
+    named_args: yield* mapSliced(list(message.named_args), (arg) => ({
       name: text(arg.name) ?? '',
       value: value(nested(arg.value)),
     })),
@@ -70,20 +73,22 @@ function stmt(message: Fields): Stmt {
   }
 }
 
-function condition(message: Fields): Condition {
+function* condition(message: Fields): Sliced<Condition> {
   const [type, content] = chosen(message, 'BatchCond')
   if (type === 'ok' || type === 'error') return { type, step: number(content) }
-  if (type === 'not') return { type, cond: condition(nested(content)) }
+  if (type === 'not') return { type, cond: yield* condition(nested(content)) }
   if (type === 'and' || type === 'or')
-    return { type, conds: list(nested(content).conds).map(condition) }
+    return { type, conds: yield* mapEachSliced(list(nested(content).conds), condition) }
   return { type: 'is_autocommit' }
 }
 
-function batch(message: Fields): Batch {
-  const steps = list(message.steps).map((step) => ({
-    condition: step.condition ? condition(nested(step.condition)) : null,
-    stmt: stmt(nested(step.stmt)),
-  }))
+function* batch(message: Fields): Sliced<Batch> {
+  const steps = yield* mapEachSliced(list(message.steps), function* (step) {
+    return {
+      condition: step.condition ? yield* condition(nested(step.condition)) : null,
+      stmt: yield* stmt(nested(step.stmt)),
+    }
+  })
   return { steps, replication_index: message.replication_index as string | undefined }
 }
 
@@ -91,7 +96,7 @@ function batch(message: Fields): Batch {
  * Decodes one request. It gets all the fields that any request has, and each is read only for those
  * of its type.
  */
-function request(message: Fields, what: string): StreamRequest | SocketRequest {
+function* request(message: Fields, what: string): Sliced<StreamRequest | SocketRequest> {
   const [type, content] = chosen(message, what)
   const fields = nested(content)
   const stores = type === 'store_sql' || type === 'close_sql'
@@ -102,34 +107,41 @@ function request(message: Fields, what: string): StreamRequest | SocketRequest {
     stream_id: number(fields.stream_id),
     cursor_id: number(fields.cursor_id),
     max_count: number(fields.max_count),
-    stmt: stmt(nested(fields.stmt)),
-    batch: batch(nested(fields.batch)),
+    stmt: yield* stmt(nested(fields.stmt)),
+    batch: yield* batch(nested(fields.batch)),
   } as StreamRequest | SocketRequest
 }
 
-export function decodePipeline(bytes: Uint8Array): PipelineBody {
-  return decodeWith('Pipeline', bytes, (message) => ({
-    baton: text(message.baton),
-    requests: list(message.requests).map((each) => request(each, 'StreamRequest') as StreamRequest),
-  }))
+function* pipelineBody(message: Fields): Sliced<PipelineBody> {
+  const requests = yield* mapEachSliced(list(message.requests), (each) =>
+    request(each, 'StreamRequest'),
+  )
+  return { baton: text(message.baton), requests: requests as StreamRequest[] }
 }
 
-export function decodeCursor(bytes: Uint8Array): CursorBody {
-  return decodeWith('Cursor', bytes, (message) => ({
-    baton: text(message.baton),
-    batch: batch(nested(message.batch)),
-  }))
+function* cursorBody(message: Fields): Sliced<CursorBody> {
+  return { baton: text(message.baton), batch: yield* batch(nested(message.batch)) }
 }
 
-export function decodeMessage(bytes: Uint8Array): ClientMessage {
-  return decodeWith('ClientMessage', bytes, (message): ClientMessage => {
-    const [type, content] = chosen(message, 'ClientMsg')
-    const fields = nested(content)
-    if (type === 'hello') return { type, jwt: text(fields.jwt) }
-    return {
-      type: 'request',
-      request_id: number(fields.request_id),
-      request: request(fields, 'Request') as SocketRequest,
-    }
-  })
+function* clientMessage(message: Fields): Sliced<ClientMessage> {
+  const [type, content] = chosen(message, 'ClientMsg')
+  const fields = nested(content)
+  if (type === 'hello') return { type, jwt: text(fields.jwt) }
+  return {
+    type: 'request',
+    request_id: number(fields.request_id),
+    request: (yield* request(fields, 'Request')) as SocketRequest,
+  }
+}
+
+export function decodePipeline(bytes: Uint8Array): PipelineBody | Promise<PipelineBody> {
+  return inSlices(decodeWith('Pipeline', bytes, pipelineBody))
+}
+
+export function decodeCursor(bytes: Uint8Array): CursorBody | Promise<CursorBody> {
+  return inSlices(decodeWith('Cursor', bytes, cursorBody))
+}
+
+export function decodeMessage(bytes: Uint8Array): ClientMessage | Promise<ClientMessage> {
+  return inSlices(decodeWith('ClientMessage', bytes, clientMessage))
 }

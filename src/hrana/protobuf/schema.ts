@@ -4,6 +4,7 @@ import { defineMessages } from './define.ts'
 /**
  * Hrana 3's messages. Text from clients is declared as bytes, so that it can be checked as UTF-8. A
  * `oneof` is written as plain fields and a map as its entries, which is the same on the wire.
+ * So is a list of messages that is declared as bytes, whose items are encoded one at a time.
  * `replication_index` is sqld's addition.
  */
 const MESSAGES = {
@@ -21,10 +22,10 @@ const MESSAGES = {
   Batch: 'steps:Step[] replication_index:uint64',
 
   StmtResult:
-    'cols:Col[] rows:Row[] affected_row_count:uint64 last_insert_rowid:sint64 replication_index:uint64',
+    'cols:Col[] rows:bytes[] affected_row_count:uint64 last_insert_rowid:sint64 replication_index:uint64',
   StepResult: 'key:uint32 value:StmtResult',
   StepError: 'key:uint32 value:Error',
-  BatchResult: 'step_results:StepResult[] step_errors:StepError[] replication_index:uint64',
+  BatchResult: 'step_results:bytes[] step_errors:StepError[] replication_index:uint64',
   Param: 'name:string',
   DescribeResult: 'params:Param[] cols:Col[] is_explain:bool is_readonly:bool',
   Executed: 'result:StmtResult',
@@ -49,7 +50,7 @@ const MESSAGES = {
     store_sql:Empty close_sql:Empty get_autocommit:Autocommit`,
   HttpResult: 'ok:HttpResponse error:Error',
   Pipeline: 'baton:bytes requests:HttpRequest[]',
-  PipelineReply: 'baton:string - results:HttpResult[]',
+  PipelineReply: 'baton:string - results:bytes[]',
   Cursor: 'baton:bytes batch:Batch',
   CursorReply: 'baton:string',
 

@@ -1,11 +1,9 @@
 import protobuf from 'protobufjs/light'
+import { DEEPEST, LENGTH_DELIMITED } from './fields.ts'
 import { type MessageName, messageType } from './schema.ts'
 
 /** About what a message takes in JSON, where protobuf needs two bytes. */
 const MESSAGE_BYTES = 12
-const LENGTH_DELIMITED = 2
-/** Decoding refuses anything deeper, so it need not be counted. */
-const DEEPEST = 1200
 
 /**
  * About the size that a message would have in JSON, by which memory is reserved and the limit is

@@ -1,3 +1,4 @@
+import { garbage } from '../../garbage.ts'
 import type { SyncTraffic } from '../../observe/metrics.ts'
 import { Refused, Stalled } from './failures.ts'
 
@@ -14,17 +15,6 @@ export interface Upstream {
 }
 
 const LONGEST_ERROR = 4096
-/** Spent buffers look small to the collector, so it is prompted whenever this much has arrived. */
-const COLLECT_EVERY_BYTES = 8 * 1024 * 1024
-
-let uncollectedBytes = 0
-
-function noteGarbage(bytes: number): void {
-  uncollectedBytes += bytes
-  if (uncollectedBytes < COLLECT_EVERY_BYTES) return
-  uncollectedBytes = 0
-  Bun.gc(false)
-}
 
 /**
  * The requests of one sync or one push stream. They are counted, and all end together: when one is
@@ -77,7 +67,7 @@ export class Download implements Disposable {
         if (!value) return
         this.bytes += value.length
         this.#traffic.bytes += value.length
-        noteGarbage(value.length)
+        garbage.noteStreamed(value.length)
         yield value
       }
     } finally {

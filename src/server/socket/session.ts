@@ -4,8 +4,8 @@ import { COPIES } from '../../config/memory.ts'
 import { NearsideError, ProtocolError, toHranaError } from '../../errors.ts'
 import { garbage } from '../../garbage.ts'
 import type { Codec, Encoded } from '../../hrana/codec.ts'
-import type { SocketRequest, StreamResult, Version } from '../../hrana/types.ts'
-import type { Reservation } from '../../memory-budget.ts'
+import type { ClientMessage, SocketRequest, StreamResult, Version } from '../../hrana/types.ts'
+import { NodeBusy, type Reservation } from '../../memory-budget.ts'
 import { ownerOf, type RequestContext } from '../../stream/context.ts'
 import { checkPermission } from '../../stream/permission.ts'
 import type { Planned } from '../../stream/plan.ts'
@@ -13,6 +13,7 @@ import { Stream } from '../../stream/stream.ts'
 import { type RequestRecord, record } from '../record.ts'
 import type { Services } from '../services.ts'
 import { SocketIdentity, type UpgradeRequest } from './identity.ts'
+import { Outbox } from './outbox.ts'
 import { StreamQueue, type StreamQueueHost } from './stream-queue.ts'
 import { SocketStreams } from './streams.ts'
 
@@ -20,7 +21,6 @@ const HELLO_MS = 5000
 /** The longest message that is decoded before a hello has been accepted. */
 const LONGEST_HELLO = 16 * 1024
 const MOST_OUTSTANDING = 2048
-const CONGESTED_BYTES = 1024 * 1024
 const LONGEST_REASON = 120
 
 export const Close = {
@@ -49,14 +49,10 @@ export class SocketSession implements StreamQueueHost {
   #socket: ServerWebSocket<SocketSession> | undefined
   readonly #identity: SocketIdentity
   #bookmark: string | undefined
-  /** Frames that have come while a hello is being checked, or while one waits for memory. */
+  /** Frames that have come while a hello is being checked, or while one waits for memory or is decoded. */
   #early: Encoded[] | undefined
   #helloTimer: Timer | undefined
-  #congestion: PromiseWithResolvers<void> | undefined
-  /** Runs out if the client takes nothing of what it has been sent. */
-  #congestionTimer: Timer | undefined
-  /** The memory of what has been sent and not taken. */
-  #unsent: Reservation | undefined
+  #outbox: Outbox | undefined
   /** The memory of its unanswered requests. */
   readonly #reservations = new Set<Reservation>()
   #paused = false
@@ -71,7 +67,7 @@ export class SocketSession implements StreamQueueHost {
   }
 
   get congestion(): Promise<void> | undefined {
-    return this.#congestion?.promise
+    return this.#outbox?.congestion
   }
 
   get clientMs(): number {
@@ -83,6 +79,10 @@ export class SocketSession implements StreamQueueHost {
     return this.#identity.granted !== undefined
   }
 
+  get isAwaitingHello(): boolean {
+    return !this.isGreeted && this.#early === undefined
+  }
+
   /** Whether closing it now would cost its client nothing. */
   get isIdle(): boolean {
     return this.#outstanding.count === 0 && !this.#streams.inTransaction
@@ -90,6 +90,7 @@ export class SocketSession implements StreamQueueHost {
 
   opened(socket: ServerWebSocket<SocketSession>): void {
     this.#socket = socket
+    this.#outbox = new Outbox(socket, this.clientMs, () => this.#reserve())
     this.#helloTimer = setTimeout(
       () => this.close(Close.violation, 'No hello came in time'),
       HELLO_MS,
@@ -113,32 +114,24 @@ export class SocketSession implements StreamQueueHost {
       return void this.close(Close.tooLarge, `A message may be at most ${most} bytes`)
     const memory = this.isGreeted ? this.#reserve() : undefined
     const room = memory?.grow(weight * COPIES.body)
-    if (!room) return void this.#decode(frame, memory)
-    this.#holdingBack(async () => {
-      try {
-        await room
-      } catch (error) {
-        this.#throttle(false)
-        return this.close(Close.tryLater, toHranaError(error).message)
-      }
-      this.#decode(frame, memory)
-    })
+    if (room) this.#holdingBack(room.then(() => this.#decode(frame, memory)))
+    else this.#holdingBack(this.#decode(frame, memory))
   }
 
   drained(): void {
-    const buffered = this.#socket?.getBufferedAmount() ?? 0
-    this.#unsent?.resize(buffered)
-    this.#congestionTimer?.refresh()
-    if (buffered > CONGESTED_BYTES) return
-    clearTimeout(this.#congestionTimer)
-    this.#unsent?.release()
-    this.#congestion?.resolve()
-    this.#congestion = this.#congestionTimer = this.#unsent = undefined
+    this.#outbox?.drained()
     this.#account(0, 0)
+  }
+
+  /** Drops the connection, and with it a message that has partly arrived. */
+  cut(): void {
+    this.#socket?.terminate()
   }
 
   close(code: number, reason: string): void {
     const socket = this.#socket
+    // The client's answer to the close must be read.
+    this.#throttle(false)
     this.closed()
     socket?.close(code, reason.replace(/[^ -~]/g, '?').slice(0, LONGEST_REASON))
   }
@@ -150,7 +143,7 @@ export class SocketSession implements StreamQueueHost {
     for (const memory of this.#reservations) memory.release()
     this.#reservations.clear()
     this.#identity.end()
-    this.drained()
+    this.#outbox?.close()
   }
 
   /** Closes the socket if its token has expired or been revoked. */
@@ -174,11 +167,6 @@ export class SocketSession implements StreamQueueHost {
   noteRollback(): void {
     const { name: database } = this.#identity
     this.#services.log.warn({ database }, 'Rolled back a transaction that its client left waiting')
-  }
-
-  holdConnection(): () => void {
-    const { database, permission } = this.#granted
-    return database.heldStreams.take(this.#owner, permission.write)
   }
 
   async withContext<T>(
@@ -227,43 +215,47 @@ export class SocketSession implements StreamQueueHost {
     })
   }
 
-  get #owner(): string {
-    return ownerOf(this.#granted.database.name, this.#identity.caller?.id ?? '')
-  }
-
   #reserve(): Reservation {
-    return this.#services.memory.reservationFor(this.#owner)
+    const owner = ownerOf(this.#granted.database.name, this.#identity.caller?.id ?? '')
+    return this.#services.memory.reservationFor(owner)
   }
 
-  #decode(frame: Encoded, memory: Reservation | undefined): void {
+  /** Decodes a frame and acts on it. Gives a promise if the frames after it must wait. */
+  #decode(frame: Encoded, memory: Reservation | undefined): Promise<void> | undefined {
     if (!this.#socket) return void memory?.release()
     if (memory) this.#reservations.add(memory)
     const release = (): void => {
       if (memory) this.#reservations.delete(memory)
       memory?.release()
     }
-    try {
-      const message = this.#handshake.codec.decodeMessage(frame)
+    const act = (message: ClientMessage): Promise<void> | undefined => {
+      if (!this.#socket) return undefined
       if (message.type === 'request')
         return void this.#request(message.request_id, message.request, frame.length, release)
       release()
-      this.#holdingBack(() => this.#hello(message.jwt ?? undefined))
+      return this.#hello(message.jwt ?? undefined)
+    }
+    try {
+      const decoded = this.#handshake.codec.decodeMessage(frame)
+      return decoded instanceof Promise ? decoded.then(act) : act(decoded)
     } catch (error) {
-      this.#fail(error)
+      return void this.#fail(error)
     }
   }
 
   /** Takes no further frames until the work has ended, so that they keep their order. */
-  async #holdingBack(work: () => Promise<void>): Promise<void> {
-    const early: Encoded[] = [...(this.#early ?? [])]
+  #holdingBack(work: Promise<void> | undefined): void {
+    if (!work) return
+    const early: Encoded[] = []
     this.#early = early
     this.#account(0, 0)
-    await work()
-    // A frame that waited for memory may have been a hello, which now holds them back itself.
-    if (this.#early !== early) return
-    this.#early = undefined
-    this.#account(0, 0)
-    for (const frame of early) this.received(frame)
+    work
+      .catch((error) => this.#fail(error))
+      .then(() => {
+        this.#early = undefined
+        this.#account(0, 0)
+        for (const frame of early) this.received(frame)
+      })
   }
 
   async #hello(token: string | undefined): Promise<void> {
@@ -276,7 +268,6 @@ export class SocketSession implements StreamQueueHost {
     } catch (error) {
       this.#record(performance.now(), { error })
       this.#send(codec.helloResult(toHranaError(error)))
-      this.#throttle(false)
       this.close(Close.violation, toHranaError(error).message)
     }
   }
@@ -311,7 +302,7 @@ export class SocketSession implements StreamQueueHost {
     const full =
       outstanding.count > MOST_OUTSTANDING ||
       outstanding.bytes > this.#services.settings.limits.bodyBytes
-    this.#throttle(full || this.#congestion !== undefined || this.#early !== undefined)
+    this.#throttle(full || this.congestion !== undefined || this.#early !== undefined)
   }
 
   #throttle(paused: boolean): void {
@@ -321,17 +312,17 @@ export class SocketSession implements StreamQueueHost {
     else this.#socket?.resume()
   }
 
-  #send(message: Encoded): void {
-    if (this.#socket?.send(message) !== -1 || this.#socket.getBufferedAmount() <= CONGESTED_BYTES)
-      return
-    const socket = this.#socket
-    this.#congestion ??= Promise.withResolvers()
-    this.#congestionTimer ??= setTimeout(() => socket.terminate(), this.clientMs)
-    this.#unsent ??= this.#reserve()
-    this.#unsent.resize(socket.getBufferedAmount())
+  #send(message: Encoded | Promise<Encoded>): void {
+    if (!(message instanceof Promise)) this.#outbox?.send(message)
+    else
+      message.then(
+        (encoded) => this.#send(encoded),
+        (error) => this.#fail(error),
+      )
   }
 
   #fail(error: unknown): void {
+    if (error instanceof NodeBusy) return void this.close(Close.tryLater, error.message)
     if (error instanceof AuthError) {
       this.#record(performance.now(), { error })
       this.close(Close.violation, error.message)

@@ -1,11 +1,10 @@
 import { AuthError } from '../../access/caller.ts'
 import { toHranaError } from '../../errors.ts'
 import { emptyResponse } from '../../hrana/encode.ts'
-import type { HranaError, StreamResult } from '../../hrana/types.ts'
-import { opensTransaction } from '../../sql/classify.ts'
+import type { HranaError, SqlRequest, StreamResult } from '../../hrana/types.ts'
 import type { RequestContext } from '../../stream/context.ts'
 import type { MoreEntries } from '../../stream/entries.ts'
-import { effectsOf, type Planned, type PlannedCursor, pinsStream } from '../../stream/plan.ts'
+import { effectsOf, hasMuchSql, type Planned, type PlannedCursor, plan } from '../../stream/plan.ts'
 import { isBound } from '../../stream/state.ts'
 import type { Stream } from '../../stream/stream.ts'
 
@@ -31,8 +30,6 @@ export interface StreamQueueHost {
    * request.
    */
   allow(planned: Planned): void
-  /** Takes one of the origin's connections for a stream, and gives what returns it. Throws past a limit. */
-  holdConnection(): () => void
   /** Logs that a transaction has waited too long. */
   noteRollback(): void
   /** How long a transaction may wait for its client. */
@@ -60,7 +57,6 @@ export class StreamQueue {
   #keepAlive: Timer | undefined
   /** When the client's last request on it ended. */
   #usedAt = 0
-  #releaseConnection: (() => void) | undefined
 
   constructor(stream: Stream, host: StreamQueueHost) {
     this.#stream = stream
@@ -71,17 +67,27 @@ export class StreamQueue {
     return this.#stream.state.inTransaction === true
   }
 
-  run(planned: Planned, index: number | undefined, respond: Respond): void {
+  run(request: SqlRequest, index: number | undefined, respond: Respond): void {
+    if (hasMuchSql([request])) {
+      const task = (): Promise<StreamResult> =>
+        this.#host.withContext(index, async (context) => {
+          const planned = await this.#stream.plan([request], context)
+          return (await this.#stream.run(planned, false, context))[0] as StreamResult
+        })
+      this.#add({ task, respond })
+      return
+    }
+    const planned = plan([request])[0] as Planned
     this.#host.allow(planned)
     // A BEGIN and the statement after it come as two messages, and should make one round trip.
     this.#add({ planned, index, respond }, !this.#staysLocal(planned))
   }
 
-  openCursor(planned: PlannedCursor, index: number | undefined, respond: Respond): void {
+  openCursor(request: SqlRequest, index: number | undefined, respond: Respond): void {
     const task = async (): Promise<StreamResult> => {
-      const { first, rest } = await this.#host.withContext(index, (context) => {
-        this.#claimConnection([planned])
-        return this.#stream.cursor(planned, context)
+      const { first, rest } = await this.#host.withContext(index, async (context) => {
+        const [planned] = await this.#stream.plan([request], context)
+        return this.#stream.cursor(planned as PlannedCursor, context)
       })
       this.#cursor = { lines: linesOf(first), rest }
       return emptyResponse('open_cursor')
@@ -150,10 +156,7 @@ export class StreamQueue {
     }
     this.#draining = false
     const { state } = this.#stream
-    if (!isBound(state) || !state.origin) {
-      this.#releaseConnection?.()
-      this.#releaseConnection = undefined
-    } else if (!this.#cursor?.rest) {
+    if (isBound(state) && state.origin && !this.#cursor?.rest) {
       const task = (): Promise<StreamResult> => this.#idle().then(() => '')
       const delayMs = Math.min(KEEP_ALIVE_MS, this.#host.clientMs)
       this.#keepAlive = setTimeout(() => this.#add({ task, respond: ignore }), delayMs)
@@ -169,18 +172,6 @@ export class StreamQueue {
       this.#host.noteRollback()
     } else
       await this.#host.withContext(undefined, (context) => this.#stream.run([], false, context))
-  }
-
-  /** Counts the origin's connection, if these requests may leave the stream bound to one. */
-  #claimConnection(planned: Planned[]): void {
-    if (this.#releaseConnection || !mayStayBound(planned)) return
-    try {
-      this.#releaseConnection = this.#host.holdConnection()
-    } catch (error) {
-      // What the client has sent behind a refused BEGIN must not run in autocommit.
-      this.#stream.state.pinned = true
-      throw error
-    }
   }
 
   async #serve(items: Item[]): Promise<void> {
@@ -224,7 +215,6 @@ export class StreamQueue {
     }
     return this.#host.withContext(index, (context) => {
       context.merged = items.length > 1
-      this.#claimConnection(planned)
       return this.#stream.run(planned, false, context)
     })
   }
@@ -234,16 +224,6 @@ export class StreamQueue {
     this.#cursor = undefined
     await rest?.stop()
   }
-}
-
-/** A batch that opens a transaction and ends it too, as clients send them, holds nothing afterwards. */
-function mayStayBound(planned: Planned[]): boolean {
-  const statements =
-    planned.length === 1 ? planned[0]?.statements : planned.flatMap((each) => each.statements)
-  const last = statements?.findLast(
-    (each) => opensTransaction(each) || each.kind === 'commit' || each.kind === 'rollback',
-  )
-  return (last !== undefined && opensTransaction(last)) || statements?.some(pinsStream) === true
 }
 
 function linesOf(entries: string): string[] {

@@ -2,7 +2,6 @@ import type { Limits } from '../../config/settings.ts'
 import { ProtocolError } from '../../errors.ts'
 import { emptyResponse } from '../../hrana/encode.ts'
 import type { SocketRequest, Version } from '../../hrana/types.ts'
-import { type Planned, plan, planCursor } from '../../stream/plan.ts'
 import { Resolver, requireVersion } from '../../stream/resolver.ts'
 import { StoredSql } from '../../stream/stored-sql.ts'
 import type { Respond, StreamQueue } from './stream-queue.ts'
@@ -75,8 +74,8 @@ export class SocketStreams {
       default: {
         const { queue } = this.#slot(request.stream_id)
         const resolver = new Resolver(this.#version, this.#stored, this.#limits)
-        const [planned] = plan([resolver.request(request)])
-        if (queue) queue.run(planned as Planned, resolver.index, respond)
+        const resolved = resolver.request(request)
+        if (queue) queue.run(resolved, resolver.index, respond)
         else respond(notOpen(request.stream_id))
       }
     }
@@ -103,8 +102,8 @@ export class SocketStreams {
       slot.cursorId = id
       this.#cursors.set(id, slot)
       const resolver = new Resolver(this.#version, this.#stored, this.#limits)
-      const planned = planCursor(resolver.steps(request.batch))
-      if (slot.queue) slot.queue.openCursor(planned, resolver.index, respond)
+      const resolved = resolver.request({ type: 'batch', batch: request.batch })
+      if (slot.queue) slot.queue.openCursor(resolved, resolver.index, respond)
       else respond(notOpen(request.stream_id))
       return
     }

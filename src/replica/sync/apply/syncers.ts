@@ -2,10 +2,6 @@ import { type Child, spawnChild } from '../../../ipc/child.ts'
 import type { FromSyncer, SyncRequest } from '../../../ipc/messages.ts'
 import { SyncerError } from '../failures.ts'
 
-/** How many syncers apply frames that have all arrived, which takes them moments. */
-const MOST_QUICK = 3
-/** How many more take in a huge transaction, and so wait on an origin. */
-const MOST_STREAMING = 4
 /** How long a replica waits for a busy syncer before another is started. */
 const PATIENCE_MS = 60
 /** How long it waits for the one that has it open, since opening it in another costs descriptors. */
@@ -70,12 +66,18 @@ export class SyncerPool {
   restarts = 0
   readonly #all = new Set<Syncer>()
   readonly #waiting = new Set<Waiter>()
+  readonly #most: number
   readonly #prepare: () => Record<string, string>
   readonly #trimming = setInterval(() => this.#trim(), SPARE_IDLE_MS)
   #timer: Timer | undefined
 
-  /** `prepare` makes what a syncer needs before it opens a replica, and gives its environment. */
-  constructor(prepare: () => Record<string, string>) {
+  /**
+   * `most` syncers apply frames that have all arrived, which takes them moments. As many more take in huge
+   * transactions, and so wait on an origin. `prepare` makes what a syncer needs before it opens a replica,
+   * and gives its environment.
+   */
+  constructor(most: number, prepare: () => Record<string, string>) {
+    this.#most = most
     this.#prepare = prepare
   }
 
@@ -143,12 +145,12 @@ export class SyncerPool {
 
   #choose({ handle, work, since }: Waiter): Syncer | undefined {
     const others = [...this.#all].filter((syncer) => syncer.work !== 'streaming')
-    if (work === 'streaming' && this.#all.size - others.length >= MOST_STREAMING) return undefined
+    if (work === 'streaming' && this.#all.size - others.length >= this.#most) return undefined
     const waitedMs = performance.now() - since
     const own = others.find(({ handles }) => handles.has(handle))
     if (own && !own.work) return own
     if (own && waitedMs < OWN_PATIENCE_MS) return undefined
-    const mayStart = others.length === 0 || (waitedMs >= PATIENCE_MS && others.length < MOST_QUICK)
+    const mayStart = others.length === 0 || (waitedMs >= PATIENCE_MS && others.length < this.#most)
     return others.find((syncer) => !syncer.work) ?? (mayStart ? this.#start() : undefined)
   }
 

@@ -1,4 +1,5 @@
 import { z } from 'zod'
+import { parseStored } from '../../../config/stored.ts'
 import type { Download } from '../download.ts'
 import { Refused } from '../failures.ts'
 import {
@@ -31,18 +32,10 @@ export type Pulled =
   | { is: 'end'; current: number; lastFrame: number | undefined }
   | { is: 'gone' }
 
-function parsed<T>(schema: z.ZodType<T>, text: string): T | undefined {
-  try {
-    return schema.parse(JSON.parse(text))
-  } catch {
-    return undefined
-  }
-}
-
 export async function currentGeneration(download: Download): Promise<number> {
   const response = await download.fetch('/info')
   const text = await download.text(response)
-  const body = response.ok ? parsed(info, text) : undefined
+  const body = response.ok ? parseStored(info, text) : undefined
   if (!body) throw new Refused(response.status, '/info', text)
   // An empty database has been seen to report generation 0.
   return Math.max(body.current_generation, 1)
@@ -61,7 +54,7 @@ export async function pull(
   if (!response.ok) {
     const text = await download.text(response)
     if (GONE.includes(status)) return { is: 'gone' }
-    const body = MAY_BE_END.includes(status) ? parsed(end, text) : undefined
+    const body = MAY_BE_END.includes(status) ? parseStored(end, text) : undefined
     if (!body) throw new Refused(status, path, text)
     return { is: 'end', current: Math.max(body.generation, 1), lastFrame: body.max_frame_no }
   }

@@ -1,0 +1,54 @@
+import { createClient } from '@libsql/client/web'
+import { type Endpoint, POINT, RANGE } from '../bench/dataset.ts'
+import { checkedRead } from '../bench/wrk.ts'
+
+export const ROWS = 20_000
+/** How many rows the writes go round, so that the database itself does not grow. */
+const NOTES = 500
+
+/** One kind of request, and how often it is sent. */
+export interface Habit {
+  everyMs: number
+  send(n: number): Promise<unknown>
+}
+
+export const NOTES_TABLE = 'CREATE TABLE notes (id INTEGER PRIMARY KEY, body TEXT)'
+
+/** What an ordinary application does through a node, and what others do at its origin meanwhile. */
+export function habitsOf(node: Endpoint, origin: Endpoint): Habit[] {
+  const clientOf = ({ url, token }: Endpoint): ReturnType<typeof createClient> =>
+    createClient({ url, authToken: token })
+  const [http, direct] = [clientOf(node), clientOf(origin)]
+  const socketUrl = node.url.replace('http', 'ws')
+  const socket = clientOf({ ...node, url: socketUrl })
+  const note = (n: number): { sql: string; args: (number | string)[] } => ({
+    sql: 'REPLACE INTO notes VALUES (?, ?)',
+    args: [n % NOTES, `note ${n} `.repeat(20)],
+  })
+  return [
+    { everyMs: 4, send: () => checkedRead(node, { ...POINT, keys: ROWS }) },
+    { everyMs: 20, send: () => checkedRead(node, { ...RANGE, keys: ROWS - 100 }) },
+    { everyMs: 50, send: () => checkedRead(node, { ...RANGE, keys: ROWS - 100 }, true) },
+    { everyMs: 20, send: (n) => socket.execute(`SELECT name FROM users WHERE id = ${n}`) },
+    { everyMs: 100, send: () => http.execute('SELECT * FROM notes ORDER BY body LIMIT 20') },
+    { everyMs: 5000, send: () => http.execute('SELECT * FROM users LIMIT 10000') },
+    { everyMs: 200, send: (n) => http.execute(note(n)) },
+    { everyMs: 200, send: (n) => direct.execute(note(n + NOTES / 2)) },
+    {
+      everyMs: 1000,
+      async send(n) {
+        const transaction = await http.transaction('write')
+        await transaction.execute(note(n))
+        await transaction.commit()
+      },
+    },
+    {
+      everyMs: 500,
+      async send() {
+        const passing = clientOf({ ...node, url: socketUrl })
+        await passing.batch(['SELECT count(*) FROM notes', 'SELECT max(id) FROM users'], 'read')
+        passing.close()
+      },
+    },
+  ]
+}

@@ -1,0 +1,136 @@
+import type { Sliced } from '../slices.ts'
+import { Char, endOfString } from './json-shape.ts'
+
+/**
+ * `JSON.parse` and `JSON.stringify` for large messages. They hand runs of members to the built-in
+ * functions, which cannot be paused, and put the pieces together.
+ */
+
+const RUN = { chars: 32 * 1024, values: 2000 }
+/** Deeper than any condition may be nested. */
+const DEEPEST = 1200
+/** Twice as many as a statement can have parameters. */
+const MOST_KEYS = 65_536
+const OPENING_MEMBER = {
+  array: /[ \t\n\r]*(?=[[{])/y,
+  object: /[ \t\n\r]*("(?:[^"\\]|\\.){0,256}")[ \t\n\r]*:[ \t\n\r]*(?=[[{])/y,
+}
+const BLANK = /[ \t\n\r]*/y
+
+export type Reviver = Parameters<typeof JSON.parse>[1]
+
+function pastBlank(json: string, at: number): number {
+  BLANK.lastIndex = at
+  BLANK.test(json)
+  return BLANK.lastIndex
+}
+
+/**
+ * Where the run of members that begins at `start` ends: at their container's close, else at the last
+ * comma within the length. -1 if the first member is longer. With no length, it is the first comma.
+ */
+function endOfRun(json: string, start: number, length?: number): number {
+  const limit = Math.min(start + (length ?? json.length), json.length)
+  let depth = 0
+  let comma = -1
+  for (let at = start; at < limit; at++) {
+    const code = json.charCodeAt(at)
+    if (code === Char.quote) at = endOfString(json, at)
+    else if (code === Char.openObject || code === Char.openArray) depth++
+    else if ((code === Char.closeObject || code === Char.closeArray) && --depth < 0) return at
+    else if (code === Char.comma && depth === 0) {
+      if (length === undefined) return at
+      comma = at
+    }
+  }
+  return comma
+}
+
+/** Parses the array or object that opens at `open`. Gives it and the index past its close. */
+function* parseContainer(
+  json: string,
+  open: number,
+  reviver: Reviver,
+  depth: number,
+): Sliced<[unknown, number]> {
+  if (depth > DEEPEST) throw new SyntaxError('it is nested too deeply')
+  const isArray = json[open] === '['
+  const [opener, closer] = isArray ? '[]' : '{}'
+  const opening = isArray ? OPENING_MEMBER.array : OPENING_MEMBER.object
+  const members: unknown[] = []
+  for (let at = open + 1; ; ) {
+    let end = endOfRun(json, at, RUN.chars)
+    opening.lastIndex = at
+    const large = end < 0 ? opening.exec(json) : null
+    if (large) {
+      yield
+      const [value, past] = yield* parseContainer(json, at + large[0].length, reviver, depth + 1)
+      members.push(isArray ? value : [JSON.parse(large[1] as string), value])
+      end = pastBlank(json, past)
+    } else {
+      if (end < 0) end = endOfRun(json, at)
+      const run = JSON.parse(opener + json.slice(at, Math.max(end, at)) + closer, reviver)
+      const items = isArray ? run : Object.entries(run)
+      if (items.length === 0 && (at > open + 1 || json[end] !== closer))
+        throw new SyntaxError('a value is missing')
+      for (const item of items) members.push(item)
+      if (!isArray && members.length > MOST_KEYS)
+        throw new SyntaxError('an object has too many keys')
+    }
+    if (json[end] === closer)
+      return [isArray ? members : Object.fromEntries(members as [string, unknown][]), end + 1]
+    if (json[end] !== ',') throw new SyntaxError(`expected "," or "${closer}"`)
+    at = end + 1
+    yield
+  }
+}
+
+/** As `JSON.parse`. The reviver must leave arrays and objects as they are, and not go by keys. */
+export function* parseSliced(json: string, reviver?: Reviver): Sliced<unknown> {
+  const open = pastBlank(json, 0)
+  if (json.length <= RUN.chars || (json[open] !== '[' && json[open] !== '{'))
+    return JSON.parse(json, reviver)
+  const [value, past] = yield* parseContainer(json, open, reviver, 0)
+  if (pastBlank(json, past) < json.length) throw new SyntaxError('there is text after its end')
+  return value
+}
+
+/** What is left of an allowance after counting the values in this one. Counting stops below zero. */
+function leftAfter(value: unknown, allowance: number): number {
+  let left = allowance - 1
+  if (typeof value === 'string') return left - (value.length >> 8)
+  if (typeof value !== 'object' || value === null) return left
+  for (const member of Array.isArray(value) ? value : Object.values(value)) {
+    left = leftAfter(member, left)
+    if (left < 0) break
+  }
+  return left
+}
+
+/** Turns plain data into JSON, by having `stringify` do so for its parts. */
+export function* stringifySliced(
+  value: unknown,
+  stringify: (part: unknown) => string,
+): Sliced<string> {
+  if (typeof value !== 'object' || leftAfter(value, RUN.values) >= 0) return stringify(value)
+  const parts: string[] = []
+  if (!Array.isArray(value)) {
+    for (const [key, member] of Object.entries(value as object)) {
+      if (member !== undefined)
+        parts.push(`${JSON.stringify(key)}:${yield* stringifySliced(member, stringify)}`)
+    }
+    return `{${parts.join()}}`
+  }
+  for (let start = 0; start < value.length; ) {
+    let end = start
+    for (let left = RUN.values; end < value.length; end++) {
+      left = leftAfter(value[end], left)
+      if (left < 0) break
+    }
+    if (end > start) parts.push(stringify(value.slice(start, end)).slice(1, -1))
+    else parts.push(yield* stringifySliced(value[end++], stringify))
+    start = end
+    yield
+  }
+  return `[${parts.join()}]`
+}

@@ -1,0 +1,77 @@
+import { NearsideError } from '../errors.ts'
+import type { Claim } from '../origin/connections.ts'
+import { OriginUnavailable } from '../origin/failures.ts'
+import { releaseStream } from '../origin/pipeline.ts'
+import { opensTransaction } from '../sql/classify.ts'
+import type { Backend, RequestContext } from './context.ts'
+import { effectsOf, type Planned, pinsStream } from './plan.ts'
+import { isBound, loseCounters, type StreamState } from './state.ts'
+
+/** How long a transaction waits for a connection. sqld itself waits as long. */
+const TRANSACTION_WAIT_MS = 1000
+
+/** The connection to the origin that one forwarded request uses. */
+export interface Connection {
+  /** Call once the stream's state is up to date. With `isPromised`, its caller has its baton already. */
+  end(isPromised?: boolean): void
+}
+
+/** Waits for the caller's turn at the origin. Rejects if it does not come, and then nothing has run. */
+export async function connect(
+  { origin, replica, connections, requests }: Backend,
+  state: StreamState,
+  planned: Planned[],
+  close: boolean,
+  { memory, permission }: RequestContext,
+): Promise<Connection> {
+  const claimFor = (use: Claim['use']): Claim => ({
+    owner: memory.owner,
+    mayWrite: permission.write,
+    use,
+  })
+  const { originMs } = origin.limits
+  const isWrite = permission.write && (isBound(state) || effectsOf(planned).writes)
+  const inFlight = claimFor(isWrite ? 'write' : 'read')
+  const stays = !close && mayStayBound(planned)
+  const kept = state.origin && connections.resume(state.origin.baton)
+  const claim = kept ?? claimFor(stays ? 'transaction' : inFlight.use)
+  if (!kept && isBound(state)) connections.count(claim)
+  else if (!kept && !(await connections.take(claim, stays ? TRANSACTION_WAIT_MS : originMs))) {
+    if (!stays) throw busy()
+    const message = 'Too many transactions are open at the origin. Nothing ran.'
+    throw new NearsideError('TOO_MANY_TRANSACTIONS', 429, message)
+  }
+  const end = (isPromised = false): void => {
+    requests.release(inFlight)
+    if (state.origin && (isBound(state) || isPromised))
+      return void connections.keep(claim, state.origin.baton)
+    connections.release(claim)
+    // Turso Cloud would have closed such a stream itself, and is not known to limit them.
+    if (!state.origin || replica.protocol === 2) return
+    const spare = claimFor('spare')
+    if (connections.tryTake(spare)) return void connections.keep(spare, state.origin.baton)
+    releaseStream(origin, state.origin)
+    state.origin = undefined
+    loseCounters(state)
+  }
+  if (await requests.take(inFlight, originMs)) return { end }
+  end()
+  throw busy()
+}
+
+function busy(): OriginUnavailable {
+  return new OriginUnavailable(
+    "this caller's other requests hold its share of connections",
+    'ORIGIN_BUSY',
+    429,
+  )
+}
+
+/** A batch that opens a transaction and ends it too, as clients send them, holds nothing afterwards. */
+function mayStayBound(planned: Planned[]): boolean {
+  const statements = planned.flatMap((each) => each.statements)
+  const last = statements.findLast(
+    (each) => opensTransaction(each) || each.kind === 'commit' || each.kind === 'rollback',
+  )
+  return (last !== undefined && opensTransaction(last)) || statements.some(pinsStream)
+}

@@ -3,6 +3,7 @@ import { AuthError } from '../access/caller.ts'
 import type { Database } from '../database/database.ts'
 import { NearsideError } from '../errors.ts'
 import { decode } from '../hrana/decode.ts'
+import { asText, isError } from '../hrana/pieces.ts'
 import { text } from '../hrana/schemas.ts'
 import { parseSliced } from '../hrana/sliced-json.ts'
 import type { BatchResult, InlineStep } from '../hrana/types.ts'
@@ -137,9 +138,9 @@ export function runSql(command: Command): Promise<object> {
       reason: context.reason ?? null,
       ms: performance.now() - began,
     }
-    if (typeof answer !== 'string') return { ...ran, results: [], error: answer.message }
+    if (isError(answer)) return { ...ran, results: [], error: answer.message }
     const { step_results, step_errors } = (
-      (await inSlices(parseSliced(answer))) as { result: BatchResult }
+      (await inSlices(parseSliced(asText(answer)))) as { result: BatchResult }
     ).result
     const results = step_results.flatMap((result) =>
       result

@@ -1,9 +1,16 @@
-import type { ClientMessage, CursorBody, HranaError, PipelineBody, StreamResult } from './types.ts'
+import type {
+  ClientMessage,
+  CursorBody,
+  HranaError,
+  Json,
+  PipelineBody,
+  StreamResult,
+} from './types.ts'
 
 export type Encoded = string | Uint8Array
 
 /**
- * One encoding of Hrana. Results and cursor entries reach it as JSON text. A large message is done in
+ * One encoding of Hrana. Results and cursor entries reach it as JSON. A large message is done in
  * slices, and gives a promise.
  */
 export interface Codec {
@@ -15,10 +22,10 @@ export interface Codec {
   decodePipeline(body: Uint8Array): PipelineBody | Promise<PipelineBody>
   decodeCursor(body: Uint8Array): CursorBody | Promise<CursorBody>
   decodeMessage(message: Encoded): ClientMessage | Promise<ClientMessage>
-  pipeline(baton: string | null, results: StreamResult[]): Encoded | Promise<Encoded>
+  pipeline(baton: string | null, results: StreamResult[]): Json | Encoded | Promise<Encoded>
   /** The opening of a cursor's body, with its first entries. */
-  cursorStart(baton: string, lines: string): Encoded
-  cursorEntries(lines: string): Encoded
+  cursorStart(baton: string, lines: Json): Json | Encoded | Promise<Encoded>
+  cursorEntries(lines: Json): Json | Encoded | Promise<Encoded>
   helloResult(error?: HranaError): Encoded
   response(requestId: number, result: StreamResult): Encoded | Promise<Encoded>
 }

@@ -1,6 +1,7 @@
 import type { Codec } from './codec.ts'
 import { decodeJson } from './decode.ts'
 import { errorJson, pipelineJson } from './encode.ts'
+import { asText, isError, wrapped } from './pieces.ts'
 import { clientMessage, cursorBody, pipelineBody } from './schemas.ts'
 
 export const jsonCodec: Codec = {
@@ -12,14 +13,14 @@ export const jsonCodec: Codec = {
   decodeCursor: (body) => decodeJson(cursorBody, body),
   decodeMessage: (message) => decodeJson(clientMessage, message),
   pipeline: pipelineJson,
-  cursorStart: (baton, lines) => `{"baton":"${baton}","base_url":null}\n${lines}`,
+  cursorStart: (baton, lines) => wrapped(`{"baton":"${baton}","base_url":null}\n`, lines, ''),
   cursorEntries: (lines) => lines,
   helloResult: (error) =>
     error ? `{"type":"hello_error","error":${errorJson(error)}}` : '{"type":"hello_ok"}',
   response: (requestId, result) =>
-    typeof result === 'string'
-      ? `{"type":"response_ok","request_id":${requestId},"response":${result}}`
-      : `{"type":"response_error","request_id":${requestId},"error":${errorJson(result)}}`,
+    isError(result)
+      ? `{"type":"response_error","request_id":${requestId},"error":${errorJson(result)}}`
+      : `{"type":"response_ok","request_id":${requestId},"response":${asText(result)}}`,
 }
 
 /** The protobuf codec. It is loaded on first use, since few clients speak it. */

@@ -1,7 +1,8 @@
 import { NearsideError } from '../errors.ts'
 import { inSlices } from '../slices.ts'
+import { isError } from './pieces.ts'
 import { stringifySliced } from './sliced-json.ts'
-import type { HranaError, StreamResult } from './types.ts'
+import type { HranaError, Json, Piece, StreamResult } from './types.ts'
 
 export const rawJson: (text: string) => unknown = (
   JSON as unknown as { rawJSON(text: string): unknown }
@@ -55,16 +56,21 @@ export function errorJson(error: HranaError): string {
   )
 }
 
-export function pipelineJson(baton: string | null, results: StreamResult[]): string {
-  let list = ''
+export function pipelineJson(baton: string | null, results: StreamResult[]): Json {
+  const pieces: Piece[] = []
+  let text = `{"baton":${baton === null ? 'null' : `"${baton}"`},"base_url":null,"results":[`
+  let comma = ''
   for (const result of results) {
-    if (list) list += ','
-    list +=
-      typeof result === 'string'
-        ? `{"type":"ok","response":${result}}`
-        : `{"type":"error","error":${errorJson(result)}}`
+    if (typeof result === 'string') text += `${comma}{"type":"ok","response":${result}}`
+    else if (isError(result)) text += `${comma}{"type":"error","error":${errorJson(result)}}`
+    else {
+      pieces.push(`${text}${comma}{"type":"ok","response":${result[0]}`)
+      for (let at = 1; at < result.length - 1; at++) pieces.push(result[at] as Piece)
+      text = `${result.at(-1)}}`
+    }
+    comma = ','
   }
-  return `{"baton":${baton === null ? 'null' : `"${baton}"`},"base_url":null,"results":[${list}]}`
+  return pieces.length === 0 ? `${text}]}` : [...pieces, `${text}]}`]
 }
 
 /** The cursor entry that ends a batch which failed as a whole. Entries travel as lines of JSON. */

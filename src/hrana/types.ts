@@ -128,8 +128,11 @@ export type CursorEntry =
   | { type: 'error'; error: HranaError }
   | ({ type: 'replication_index' } & Positioned)
 
-/**
- * One request's result. A success is the JSON text of the response, so that rows are encoded once
- * and then spliced.
- */
-export type StreamResult = string | HranaError
+/** Text, or bytes in UTF-8. */
+export type Piece = string | Uint8Array
+
+/** JSON as text, or in pieces that begin and end with text. See `pieces.ts`. */
+export type Json = string | Piece[]
+
+/** One request's result. A success is the JSON of the response, so that rows are encoded once and then spliced. */
+export type StreamResult = Json | HranaError

@@ -1,4 +1,4 @@
-import type { InlineStep, SqlRequest, StreamResult } from '../hrana/types.ts'
+import type { InlineStep, Json, SqlRequest, StreamResult } from '../hrana/types.ts'
 import type { Question } from '../sql/analysis.ts'
 
 /** What the front and its children say to each other. */
@@ -26,12 +26,16 @@ export const NO_FILE: ReplicaFile = {
   differing: [],
 }
 
+/** When a reader has SQLite pack a whole result into one value. */
+export type Packing = 'auto' | 'always' | 'off'
+
 /** What a reader is told of the node's limits when it starts. */
 export interface ReaderLimits {
   responseBytes: number
   smallResultBytes: number
   readerHeapBytes: number
   rowsAtOnce: number
+  packing: Packing
   garbageBytes: number
 }
 
@@ -69,6 +73,8 @@ export type Fallback =
   | 'counters'
   /** Its result is larger than may be made without a reservation. */
   | 'large'
+  /** Within a reader only: the job must run again, the general way. */
+  | 'snapshot-lost'
   | 'open-transaction'
   | 'damaged'
   /** No reader could be had for it. */
@@ -78,7 +84,7 @@ export interface Outcome {
   /** One for each request. */
   results?: StreamResult[]
   /** A cursor's entries, as lines of JSON. */
-  entries?: string
+  entries?: Json
   /** The cursor has more entries, and holds its reader until they are taken. */
   more?: true
   fallback?: Fallback
@@ -106,8 +112,9 @@ export type ToReader = string[] | ReplicaFile | 'more' | 'stop' | 'resume'
 /**
  * Encoded outcomes of the next jobs. After a slow job or a cursor that has more, the reader halts: the
  * last item is then `HALTED`, and it drops every job that it has or gets until it is told to resume.
+ * Packed rows come as bytes beside the outcomes, which have marks for them.
  */
-export type FromReader = string[] | 'ready'
+export type FromReader = string[] | { outcomes: string[]; rows: Uint8Array } | 'ready'
 export const HALTED = 'halted'
 
 export interface SyncRequest {

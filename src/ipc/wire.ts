@@ -1,15 +1,31 @@
 import { floatJson, rawJson } from '../hrana/encode.ts'
 import { stringifySliced } from '../hrana/sliced-json.ts'
+import type { Json, Piece } from '../hrana/types.ts'
 import { inSlices } from '../slices.ts'
 import type { Fallback, Job, Outcome, Task } from './messages.ts'
 
 /**
  * Jobs and outcomes cross between processes as one string each. Bun's IPC walks every object that it
- * is given, which took a third of the front's time. JSON never holds the separator unescaped.
+ * is given, which took a third of the front's time. JSON never holds the separator or the mark unescaped.
  */
 
 const SEPARATOR = '\x01'
 const ERROR = '!'
+const MARK = '\x02'
+
+/** What stands in an outcome's text for these of the bytes that travel with it. */
+export function markOf(start: number, end: number): string {
+  return `${MARK}${start}${MARK}${end}${MARK}`
+}
+
+function withRows(text: string, rows: Uint8Array | undefined): Json {
+  if (!rows || !text.includes(MARK)) return text
+  const parts = text.split(MARK)
+  const pieces: Piece[] = [parts[0] as string]
+  for (let at = 1; at < parts.length; at += 3)
+    pieces.push(rows.subarray(Number(parts[at]), Number(parts[at + 1])), parts[at + 2] as string)
+  return pieces
+}
 
 /** A task as it is sent, which is also the key of its result in the cache. */
 export function taskText(task: unknown): string {
@@ -63,7 +79,7 @@ export function encodeOutcome({
   return text
 }
 
-export function decodeOutcome(text: string): Outcome {
+export function decodeOutcome(text: string, rows?: Uint8Array): Outcome {
   const [flags = '', ...parts] = text.split(SEPARATOR)
   const outcome: Outcome = {}
   let at = 0
@@ -71,9 +87,11 @@ export function decodeOutcome(text: string): Outcome {
   if (flags[at] === 'V' && ++at) outcome.volatile = true
   if (flags[at] === 'U' && ++at) outcome.withoutSnapshot = true
   if (at < flags.length) outcome.fallback = flags.slice(at) as Fallback
-  if (parts[0] === '') outcome.entries = parts[1]
+  if (parts[0] === '') outcome.entries = withRows(parts[1] ?? '', rows)
   else if (parts.length > 0) {
-    outcome.results = parts.map((part) => (part[0] === ERROR ? JSON.parse(part.slice(1)) : part))
+    outcome.results = parts.map((part) =>
+      part[0] === ERROR ? JSON.parse(part.slice(1)) : withRows(part, rows),
+    )
   }
   return outcome
 }

@@ -65,13 +65,21 @@ export class ReaderProcess {
     const onReply = (reply: FromReader): void => {
       if (this.state.is === 'ended') return
       if (reply !== 'ready') {
-        const halted = reply.at(-1) === HALTED
-        if (halted) reply.pop()
-        for (const { length } of reply) garbage.note(length)
+        const { outcomes, rows } = Array.isArray(reply)
+          ? { outcomes: reply, rows: undefined }
+          : reply
+        const halted = outcomes.at(-1) === HALTED
+        if (halted) outcomes.pop()
+        for (const { length } of outcomes) garbage.note(length)
+        garbage.note(rows?.length ?? 0)
         garbage.collectSoon()
         this.activeAt = performance.now()
         if (this.state.is === 'stalled') this.state = { is: 'available' }
-        events.answered(this, reply.map(decodeOutcome), halted)
+        events.answered(
+          this,
+          outcomes.map((text) => decodeOutcome(text, rows)),
+          halted,
+        )
         return
       }
       this.state = { is: 'available' }

@@ -1,5 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import { AdmissionFilter } from '../admission-filter.ts'
+import { detached, sizeOf } from '../hrana/pieces.ts'
+import type { Json } from '../hrana/types.ts'
 import type { Outcome } from '../ipc/messages.ts'
 
 /** The largest share of the cache that one result may take. */
@@ -22,8 +24,8 @@ export class ResultCache {
       maxEntrySize: Math.ceil(bytes * LARGEST_SHARE),
       sizeCalculation: ({ results = [], entries = '' }, key) =>
         results.reduce(
-          (size: number, result) => size + (result as string).length,
-          key.length + entries.length + ENTRY_OVERHEAD,
+          (size: number, result) => size + sizeOf(result as Json),
+          key.length + sizeOf(entries) + ENTRY_OVERHEAD,
         ),
     })
   }
@@ -36,6 +38,11 @@ export class ResultCache {
 
   offer(key: string, outcome: Outcome): void {
     if (!this.#entries || outcome.fallback || outcome.volatile || outcome.more) return
-    if (this.#admission.admits(key)) this.#entries.set(key, outcome)
+    if (!this.#admission.admits(key)) return
+    const { results, entries } = outcome
+    this.#entries.set(key, {
+      results: results?.map((result) => detached(result as Json)),
+      entries: entries && detached(entries),
+    })
   }
 }

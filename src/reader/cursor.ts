@@ -1,6 +1,7 @@
 import { errorJson } from '../hrana/encode.ts'
 import type { InlineStep } from '../hrana/types.ts'
 import type { Outcome } from '../ipc/messages.ts'
+import { AS_ENTRIES } from './packed/unpack.ts'
 import type { Query } from './query.ts'
 import type { Session } from './session.ts'
 
@@ -13,24 +14,29 @@ const STEP_END = '{"type":"step_end","affected_row_count":0,"last_insert_rowid":
 
 export type Cursor = Generator<Outcome, Outcome>
 
-/** Runs a batch, and yields its entries a chunk at a time. */
-export function* runCursor(session: Session, steps: InlineStep[]): Cursor {
+/** Runs a batch, and yields its entries a chunk at a time. Packed rows come whole, up to a size. */
+export function* runCursor(session: Session, steps: InlineStep[], mostPackedBytes: number): Cursor {
   // Once entries have been sent, the origin can no longer take over.
   for (const { stmt } of steps.slice(1)) session.requireLocal(stmt)
   const succeeded: boolean[] = []
   let entries = ''
+  let packedBytes = 0
   for (const [index, step] of steps.entries()) {
     if (!session.runs(step, succeeded)) continue
     let query: Query | undefined
     try {
-      query = session.start(step.stmt, false)
-      entries += `{"type":"step_begin","step":${index},"cols":${query.colsJson}}\n`
+      query = session.prepare(step.stmt)
+      const packed = session.runPacked(query, step.stmt, AS_ENTRIES, mostPackedBytes - packedBytes)
+      if (!packed) session.start(query, step.stmt)
+      entries += `{"type":"step_begin","step":${index},"cols":${query.colsJson}}\n${packed?.mark ?? ''}`
+      packedBytes += packed?.bytes ?? 0
       const keep = session.wantsRows(step.stmt)
-      while (!query.done) {
+      while (!packed && !query.done) {
         for (const row of query.next()) if (keep) entries += `{"type":"row","row":${row}}\n`
         if (entries.length < CHUNK_CHARS) continue
         yield session.conclude({ entries, more: true })
         entries = ''
+        session.mayPack = false
       }
       entries += STEP_END
       succeeded[index] = true

@@ -119,6 +119,11 @@ export class EngineStatement {
     return rows as Row[]
   }
 
+  /** The row of a statement that gives exactly one. */
+  only(args: Cell[]): Row {
+    return addon.statementGet.call(this.#handle, args) as Row
+  }
+
   /** All rows at once. For Nearside's own statements, whose results are small. */
   all(args: Cell[] = []): Row[] {
     this.start(args)

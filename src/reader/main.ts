@@ -16,6 +16,8 @@ import { Connection } from './connection.ts'
 import { type Cursor, runCursor } from './cursor.ts'
 import { evaluate } from './evaluate.ts'
 import { isDamage, NotLocal } from './failure.ts'
+import { output } from './output.ts'
+import { PackedRows } from './packed/rows.ts'
 import { Query } from './query.ts'
 import { RequestRunner } from './requests.ts'
 import { Session } from './session.ts'
@@ -51,6 +53,7 @@ class Reader {
     this.#limits = limits
     garbage.mostBytes = limits.garbageBytes
     Query.rowsAtOnce = limits.rowsAtOnce
+    PackedRows.mode = limits.packing
   }
 
   handle(message: ToReader): void {
@@ -82,7 +85,7 @@ class Reader {
       this.#noteProgress(this.#jobsRun++)
       if (garbage.isDue) garbage.collect()
       garbage.note(job.length)
-      const outcome = guarded(() => this.#run(decodeJob(job), jobs[at + 1]))
+      const outcome = this.#runGuarded(decodeJob(job), jobs[at + 1])
       this.#noteProgress(undefined)
       outcomes.push(outcome)
       const now = performance.now()
@@ -105,10 +108,25 @@ class Reader {
     }
     const encoded = outcomes.map(encodeOutcome)
     for (const { length } of encoded) garbage.note(length)
-    process.send?.(halted ? [...encoded, HALTED] : encoded)
+    if (halted) encoded.push(HALTED)
+    if (output.isEmpty) return void process.send?.(encoded)
+    const rows = output.take()
+    garbage.note(rows.length)
+    process.send?.({ outcomes: encoded, rows })
   }
 
-  #run({ file, task, contentVersion, textAsBytes }: Job, next: string | undefined): Outcome {
+  #runGuarded(job: Job, next: string | undefined): Outcome {
+    const outcome = guarded(() => this.#run(job, next, true))
+    if (outcome.fallback !== 'snapshot-lost') return outcome
+    this.#release()
+    return guarded(() => this.#run(job, next, false))
+  }
+
+  #run(
+    { file, task, contentVersion, textAsBytes }: Job,
+    next: string | undefined,
+    mayPack: boolean,
+  ): Outcome {
     if (task.kind === 'evaluate') return { results: evaluate(task.statements) }
     if (task.kind === 'analyse') return this.#analyse(task.question, task.texts)
     const connection = this.#connect(file)
@@ -131,7 +149,7 @@ class Reader {
       this.#inSnapshot = connection
     }
     if (task.kind === 'schema') return { results: connection.schemaUnless(task.known) }
-    const session = new Session(connection, textAsBytes)
+    const session = new Session(connection, textAsBytes, mayPack)
     if (task.kind === 'requests') {
       const { responseBytes, smallResultBytes } = this.#limits
       const budget = task.isLarge ? responseBytes : Math.min(smallResultBytes, responseBytes)
@@ -141,7 +159,7 @@ class Reader {
       if (withoutSnapshot) outcome.withoutSnapshot = true
       return outcome
     }
-    this.#cursor = runCursor(session, task.steps)
+    this.#cursor = runCursor(session, task.steps, this.#limits.smallResultBytes)
     return this.#cursor.next().value
   }
 

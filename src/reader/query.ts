@@ -9,18 +9,14 @@ import { AsWritten, isPlannedAlike } from './as-written.ts'
 import { bind } from './bind.ts'
 import type { Engine, EngineColumn, EngineStatement } from './engine.ts'
 import { NotLocal, StatementError } from './failure.ts'
+import { type PackedResult, PackedRows } from './packed/rows.ts'
+import { packedColumn } from './packed/sql.ts'
+import type { Framing } from './packed/unpack.ts'
 import type { Schema } from './schema.ts'
-import { TemplatedRows, TypeMismatch } from './templates.ts'
 import { type CellEncoding, rowJson, wrapQuery, wrapSubquery } from './wrapper.ts'
 
 /** How many rows are fetched at a time: few at first, then as many as make about this much JSON. */
 const FETCH = { first: 4, chars: 128 * 1024 }
-const ROWS_BEFORE_TEMPLATES = 200
-
-interface Templated {
-  rows: TemplatedRows
-  statement: EngineStatement
-}
 
 export function colsJson(columns: EngineColumn[]): string {
   return JSON.stringify(columns.map(({ name, type }) => ({ name, decltype: type })))
@@ -48,10 +44,8 @@ export class Query {
   readonly #statement: EngineStatement | undefined
   /** Set if the wrapper may change the rows. */
   readonly #asWritten: AsWritten | undefined
-  #template: (() => TemplatedRows) | undefined
-  #templated: Templated | undefined
-  #using: Templated | undefined
-  #rowsServed = 0
+  readonly #packed: PackedRows | undefined
+  #chars = 0
   #count = 0
   /** Rows since the start. */
   fetched = 0
@@ -104,22 +98,28 @@ export class Query {
     const mayTurnIntegers =
       compound || constructs.has('generated real') || (isNested && constructs.has('aggregate'))
     if (!isReplanned && !mayTurnIntegers)
-      this.#template = () => new TemplatedRows(text, written.columns, this.#encodings)
+      this.#packed = new PackedRows(
+        engine,
+        text,
+        written.columns.map((column, at) =>
+          packedColumn(column, this.#encodings[at] as CellEncoding),
+        ),
+      )
     else if (!isBare) this.#asWritten = new AsWritten(written, isReplanned)
   }
 
-  /**
-   * Starts the query. With `mayRestart` it may throw `TypeMismatch`, and its rows must be taken
-   * through `nextJoined`.
-   */
-  start(stmt: InlineStmt, mayRestart: boolean): void {
+  /** Runs the query the fast way, if that suits it and its JSON has at most `mostBytes`. */
+  runPacked(stmt: InlineStmt, framing: Framing, mostBytes: number): PackedResult | undefined {
+    if (!this.#packed?.isWorthTrying()) return undefined
+    return this.#packed.run(bind(this.#parameters, stmt), framing, mostBytes)
+  }
+
+  start(stmt: InlineStmt): void {
     const args = bind(this.#parameters, stmt)
     this.#asWritten?.reset(args)
-    if (mayRestart && this.#rowsServed > ROWS_BEFORE_TEMPLATES) this.#prepareTemplates()
-    this.#using = mayRestart ? this.#templated : undefined
-    ;(this.#using?.statement ?? this.#statement)?.start(args)
+    this.#statement?.start(args)
     this.#count = FETCH.first
-    this.fetched = 0
+    this.fetched = this.#chars = 0
     this.done = this.#statement === undefined
   }
 
@@ -138,20 +138,6 @@ export class Query {
     return encoded
   }
 
-  /** As `next`, separated by commas. */
-  nextJoined(): string {
-    if (!this.#using) return this.next().join()
-    const rows = this.#using.statement.next(this.#count)
-    try {
-      const json = this.#using.rows.json(rows)
-      this.#advance(rows.length, json.length)
-      return json
-    } catch (error) {
-      if (error instanceof TypeMismatch) this.#templated = undefined
-      throw error
-    }
-  }
-
   /** Ends the statement. Call after the last row, and after a failure. */
   finish(): void {
     this.#engine.halt()
@@ -162,16 +148,9 @@ export class Query {
     garbage.note(chars)
     if (garbage.isDue) garbage.collect()
     this.fetched += rows
-    this.#rowsServed += rows
+    this.#chars += chars
     this.done = rows < this.#count
+    if (this.done) this.#packed?.noteRun(this.fetched, this.#chars)
     this.#count = Math.min(Math.ceil((FETCH.chars * rows) / (chars + 1)), Query.rowsAtOnce)
-  }
-
-  /** Switches to JSON templates. It is tried once, because it costs another prepare. */
-  #prepareTemplates(): void {
-    const rows = this.#template?.()
-    this.#template = undefined
-    if (!rows || rows.cellsPerRow === this.#encodings.length) return
-    this.#templated = { rows, statement: this.#engine.prepare(rows.sql) }
   }
 }

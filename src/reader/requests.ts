@@ -3,8 +3,9 @@ import type { InlineStep, InlineStmt, SqlRequest, StreamResult } from '../hrana/
 import { NO_INDEX, type Outcome } from '../ipc/messages.ts'
 import { splitStatements, textOf } from '../sql/split.ts'
 import { failsWholeRequest, NotLocal } from './failure.ts'
+import { IN_RESULT } from './packed/unpack.ts'
+import type { Query } from './query.ts'
 import type { Session } from './session.ts'
-import { TypeMismatch } from './templates.ts'
 
 class TooLarge extends Error {}
 
@@ -79,26 +80,30 @@ export class RequestRunner {
 
   #execute(stmt: InlineStmt, answered: boolean): string {
     const began = performance.now()
-    const budget = this.#budget
-    const query = this.#session.start(stmt, true)
-    const keep = answered && this.#session.wantsRows(stmt)
-    let rows = ''
-    try {
-      while (!query.done) {
-        const next = query.nextJoined()
-        if (keep && next) rows += this.#spend(rows ? `,${next}` : next)
-      }
-      query.finish()
-    } catch (error) {
-      query.finish()
-      if (!(error instanceof TypeMismatch)) throw error
-      this.#budget = budget
-      return this.#execute(stmt, answered)
-    }
+    const query = this.#session.prepare(stmt)
+    const packed = answered
+      ? this.#session.runPacked(query, stmt, IN_RESULT, this.#budget)
+      : undefined
+    this.#budget -= packed?.bytes ?? 0
+    const rows = packed?.mark ?? this.#rows(query, stmt, answered && this.#session.wantsRows(stmt))
     const cols = answered ? this.#spend(query.colsJson) : ''
     const milliseconds = Math.round((performance.now() - began) * 1000) / 1000
     // The addon does not tell how many rows it scanned.
-    return `{"cols":${cols},"rows":[${rows}],"affected_row_count":0,"last_insert_rowid":null,"rows_read":${query.fetched},"rows_written":0,"query_duration_ms":${milliseconds},${NO_INDEX}`
+    return `{"cols":${cols},"rows":[${rows}],"affected_row_count":0,"last_insert_rowid":null,"rows_read":${packed?.rows ?? query.fetched},"rows_written":0,"query_duration_ms":${milliseconds},${NO_INDEX}`
+  }
+
+  #rows(query: Query, stmt: InlineStmt, keep: boolean): string {
+    let rows = ''
+    try {
+      this.#session.start(query, stmt)
+      while (!query.done) {
+        const next = query.next()
+        if (keep && next.length > 0) rows += this.#spend(rows ? `,${next}` : next.join())
+      }
+      return rows
+    } finally {
+      query.finish()
+    }
   }
 
   #spend(json: string): string {

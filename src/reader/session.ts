@@ -3,6 +3,8 @@ import type { HranaError, InlineStep, InlineStmt } from '../hrana/types.ts'
 import type { Outcome } from '../ipc/messages.ts'
 import type { Connection } from './connection.ts'
 import { asOriginError, NotLocal, StatementError } from './failure.ts'
+import type { PackedResult } from './packed/rows.ts'
+import type { Framing } from './packed/unpack.ts'
 import type { Query } from './query.ts'
 
 /**
@@ -12,21 +14,40 @@ import type { Query } from './query.ts'
 export class Session {
   readonly connection: Connection
   readonly #textAsBytes: boolean
+  /** Whether packed rows may be tried, which takes a job that could run again. */
+  mayPack: boolean
   autocommit = true
   #failed = false
   #volatile = false
 
-  constructor(connection: Connection, textAsBytes: boolean) {
+  constructor(connection: Connection, textAsBytes: boolean, mayPack: boolean) {
+    this.mayPack = mayPack
     this.connection = connection
     this.#textAsBytes = textAsBytes
   }
 
-  /** Starts a statement. The caller takes its rows and finishes it. */
-  start(stmt: InlineStmt, mayRestart: boolean): Query {
-    const query = this.connection.query(stmt, this.#textAsBytes)
-    query.start(stmt, mayRestart)
+  /** Runs a statement the fast way, if that suits it. Else it is for `start`. */
+  runPacked(
+    query: Query,
+    stmt: InlineStmt,
+    framing: Framing,
+    mostBytes: number,
+  ): PackedResult | undefined {
     this.#volatile ||= query.volatile
-    if (query.kind === 'read') return query
+    return this.mayPack && this.wantsRows(stmt)
+      ? query.runPacked(stmt, framing, mostBytes)
+      : undefined
+  }
+
+  prepare(stmt: InlineStmt): Query {
+    return this.connection.query(stmt, this.#textAsBytes)
+  }
+
+  /** Starts a statement. The caller takes its rows and finishes it. */
+  start(query: Query, stmt: InlineStmt): void {
+    query.start(stmt)
+    this.#volatile ||= query.volatile
+    if (query.kind === 'read') return
     const begins = query.kind === 'begin'
     if (begins !== this.autocommit) {
       const problem = begins
@@ -35,13 +56,12 @@ export class Session {
       throw new StatementError('SQLITE_UNKNOWN', `SQLite error: ${problem}`)
     }
     this.autocommit = !begins
-    return query
   }
 
   /** Throws `NotLocal` if the statement is for the origin. Any other failure waits for its turn. */
   requireLocal(stmt: InlineStmt): void {
     try {
-      this.connection.query(stmt, this.#textAsBytes)
+      this.prepare(stmt)
     } catch (error) {
       if (error instanceof NotLocal) throw error
     }

@@ -30,7 +30,7 @@ const ENCODERS: Record<CellEncoding, (column: string) => string> = {
      ELSE CAST(iif(typeof(${column})='text','t','b')||${column} AS BLOB) END`,
 }
 
-export function encodeColumn(column: string, encoding: CellEncoding): string {
+function encodeColumn(column: string, encoding: CellEncoding): string {
   return ENCODERS[encoding](column)
 }
 
@@ -38,12 +38,17 @@ export function encodeColumn(column: string, encoding: CellEncoding): string {
  * Selects expressions over the query's columns, which are named `c0`, `c1` and so on. The OFFSET keeps
  * SQLite from flattening the query, which would evaluate its own expressions twice.
  */
-export function selectFrom(query: string, width: number, expressions: string[]): string {
+export function selectFrom(
+  query: string,
+  width: number,
+  expressions: string[],
+  limit = '-1',
+): string {
   const names = Array.from({ length: width }, (_, index) => `c${index}`)
   // The addon copies each column's name on every fetch.
   const selected = expressions.map((expression) => `${expression} c`)
   return `WITH ${RESULT}(${names}) AS NOT MATERIALIZED (${query})
-    SELECT ${selected} FROM (SELECT * FROM ${RESULT} LIMIT -1 OFFSET 0)`
+    SELECT ${selected} FROM (SELECT * FROM ${RESULT} LIMIT ${limit} OFFSET 0)`
 }
 
 export function wrapQuery(query: string, encodings: CellEncoding[]): string {

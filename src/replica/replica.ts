@@ -1,5 +1,6 @@
 import type { WriteAck } from '../config/settings.ts'
 import { messageOf } from '../errors.ts'
+import { isError } from '../hrana/pieces.ts'
 import { NO_INDEX, type Task } from '../ipc/messages.ts'
 import type { Log } from '../observe/log.ts'
 import type { SyncTraffic } from '../observe/metrics.ts'
@@ -340,10 +341,11 @@ export class Replica {
     const { protocol, newestCommit } = this.#store.manifest
     if (protocol !== 1 || !newestCommit || !answer.results) return
     const tail = `"replication_index":"${newestCommit.frame}"}}`
-    answer.results = answer.results.map((result) =>
-      typeof result === 'string' && result.endsWith(NO_INDEX, result.length - 1)
-        ? result.slice(0, -NO_INDEX.length - 1) + tail
-        : result,
-    )
+    const filled = (text: string): string =>
+      text.endsWith(NO_INDEX, text.length - 1) ? text.slice(0, -NO_INDEX.length - 1) + tail : text
+    answer.results = answer.results.map((result) => {
+      if (typeof result === 'string') return filled(result)
+      return isError(result) ? result : result.with(-1, filled(result.at(-1) as string))
+    })
   }
 }

@@ -3,6 +3,7 @@ import type { Limits } from '../config/settings.ts'
 import type { Database } from '../database/database.ts'
 import { ProtocolError } from '../errors.ts'
 import { SMALL_CHARS } from '../hrana/json-shape.ts'
+import { bytesOf, sizeOf } from '../hrana/pieces.ts'
 import type { Reservation } from '../memory-budget.ts'
 import { nextTurn } from '../slices.ts'
 import { ownerOf, type RequestContext } from '../stream/context.ts'
@@ -125,12 +126,12 @@ function sending(
   { clientMs }: Limits,
 ): Reply<ReadableStream> {
   const { body } = reply
-  const isWhole = typeof body === 'string' || body instanceof Uint8Array
-  if (body === null || (isWhole && body.length <= LARGEST_UNPACED)) {
+  const isWhole = typeof body === 'string' || Array.isArray(body) || body instanceof Uint8Array
+  if (body === null || (isWhole && sizeOf(body) <= LARGEST_UNPACED)) {
     memory?.release()
     return reply as Reply
   }
-  const whole = typeof body === 'string' ? Buffer.from(body) : body
+  const whole = isWhole ? bytesOf(body) : body
   if (whole instanceof Uint8Array) memory?.resize(whole.length)
   const pacing = {
     clientMs,

@@ -1,6 +1,7 @@
 import { COPIES } from '../config/memory.ts'
-import type { Codec, Encoded } from '../hrana/codec.ts'
+import type { Codec } from '../hrana/codec.ts'
 import { SMALL_CHARS } from '../hrana/json-shape.ts'
+import { bytesOf } from '../hrana/pieces.ts'
 import type { Version } from '../hrana/types.ts'
 import { nextTurn } from '../slices.ts'
 import { Pipeline } from '../stream/pipeline.ts'
@@ -76,15 +77,15 @@ export async function answerCursor(call: Call, codec: Codec): Promise<CallReply>
   context.index = resolver.index
   const [planned] = await http.stream.plan([request], context)
   const { first, rest } = await http.stream.cursor(planned as PlannedCursor, context)
-  const start = codec.cursorStart(http.baton, first)
+  const start = await codec.cursorStart(http.baton, first)
   if (!rest) return { type: codec.cursorType, body: start }
-  const next = async (): Promise<Encoded | undefined> => {
+  const next = async (): Promise<Uint8Array | undefined> => {
     let lines = await rest.next()
     while (lines === '') lines = await rest.next()
-    return lines === undefined ? undefined : codec.cursorEntries(lines)
+    return lines === undefined ? undefined : bytesOf(await codec.cursorEntries(lines))
   }
   return {
     type: codec.cursorType,
-    body: streamedBody(start, { next, cancel: () => rest.stop() }, call.checkToken),
+    body: streamedBody(bytesOf(start), { next, cancel: () => rest.stop() }, call.checkToken),
   }
 }

@@ -1,6 +1,7 @@
 import { z } from 'zod'
 import { NearsideError } from '../errors.ts'
 import { decodeJson } from '../hrana/decode.ts'
+import { asText, isError } from '../hrana/pieces.ts'
 import { batch, stmt } from '../hrana/schemas.ts'
 import type { DatabaseRequest, StreamResult } from '../hrana/types.ts'
 import { Pipeline } from '../stream/pipeline.ts'
@@ -45,7 +46,6 @@ export async function answerV1(call: Call, type: 'execute' | 'batch'): Promise<R
       ? { type, ...(await decodeJson(executeBody, body)) }
       : { type, ...(await decodeJson(batchBody, body)) },
   )
-  if (typeof result !== 'string')
-    throw new NearsideError(result.code, statusOf(result.code), result.message)
-  return { type: JSON_TYPE, body: result.replace(/^\{"type":"\w+",/, '{') }
+  if (isError(result)) throw new NearsideError(result.code, statusOf(result.code), result.message)
+  return { type: JSON_TYPE, body: asText(result).replace(/^\{"type":"\w+",/, '{') }
 }

@@ -4,6 +4,7 @@ import { NearsideError, ProtocolError } from '../errors.ts'
 import { decodeJson, jsonText, list } from '../hrana/decode.ts'
 import { floatJson } from '../hrana/encode.ts'
 import { shapeOfJson } from '../hrana/json-shape.ts'
+import { asText, isError } from '../hrana/pieces.ts'
 import { text, value } from '../hrana/schemas.ts'
 import { parseSliced } from '../hrana/sliced-json.ts'
 import type { Batch, BatchResult, HranaError, Stmt, StmtResult, Value } from '../hrana/types.ts'
@@ -85,8 +86,8 @@ export async function answerLegacy(call: Call): Promise<Reply> {
     { type: 'batch', batch: { steps, replication_index } },
     refuseOpenTransaction,
   )
-  if (typeof result !== 'string') throw new NearsideError(result.code, 400, result.message)
-  return { type: JSON_TYPE, body: await inSlices(answersJson(statements, result)) }
+  if (isError(result)) throw new NearsideError(result.code, 400, result.message)
+  return { type: JSON_TYPE, body: await inSlices(answersJson(statements, asText(result))) }
 }
 
 function* answersJson(statements: { q: string }[], json: string): Sliced<string> {

@@ -1,4 +1,6 @@
 import { statusOf, toHranaError } from '../errors.ts'
+import { bytesOf, sizeOf } from '../hrana/pieces.ts'
+import type { Json } from '../hrana/types.ts'
 
 /**
  * The content type of JSON replies. Clients read an error's body only if it is exactly this, with
@@ -9,7 +11,7 @@ export const JSON_TYPE = 'application/json'
 export interface Reply<Streamed = never> {
   status?: number
   type: string
-  body: string | Uint8Array | Streamed | null
+  body: Json | Uint8Array | Streamed | null
   headers?: Record<string, string>
 }
 
@@ -40,11 +42,12 @@ export function toResponse(
   headers: Record<string, string>,
 ): Response {
   headers['content-type'] = type
-  if (body === null || body instanceof ReadableStream || body.length <= LARGEST_BUFFERED) {
+  if (body === null || body instanceof ReadableStream)
     return new Response(body, { status, headers })
-  }
+  if (sizeOf(body) <= LARGEST_BUFFERED)
+    return new Response(Array.isArray(body) ? bytesOf(body) : body, { status, headers })
   const pull = (controller: ReadableStreamDirectController): void => {
-    controller.write(body)
+    controller.write(Array.isArray(body) ? bytesOf(body) : body)
     controller.end()
   }
   return new Response(new ReadableStream({ type: 'direct', pull }), { status, headers })

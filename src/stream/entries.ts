@@ -1,16 +1,17 @@
 import { errorEntry } from '../hrana/encode.ts'
+import type { Json } from '../hrana/types.ts'
 import { cursorLost } from '../pool/held-cursor.ts'
 
 /** A cursor's entries, as lines of JSON. A failure after the first ones comes as an `error` entry. */
 export interface Entries {
-  first: string
+  first: Json
   rest?: MoreEntries
 }
 
 /** Take it to its end, or stop it. */
 export interface MoreEntries {
   /** Undefined at the end. Never rejects. */
-  next(): Promise<string | undefined>
+  next(): Promise<Json | undefined>
   /** Resolves when the stream can be used again. */
   stop(): Promise<void>
 }

@@ -1,5 +1,6 @@
 import { toHranaError } from '../errors.ts'
 import { errorEntry } from '../hrana/encode.ts'
+import { wrapped } from '../hrana/pieces.ts'
 import { cursorLost } from '../pool/held-cursor.ts'
 import type { HeldCursor } from '../pool/read.ts'
 import type { MoreEntries } from './entries.ts'
@@ -14,7 +15,7 @@ export function localEntries(cursor: HeldCursor): MoreEntries {
         const { entries = '', more, fallback } = await cursor.next()
         ended = !more
         const cutShort = ended && fallback !== undefined && fallback !== 'failed'
-        return cutShort ? entries + errorEntry(cursorLost()) : entries
+        return cutShort ? wrapped('', entries, errorEntry(cursorLost())) : entries
       } catch (error) {
         ended = true
         return errorEntry(toHranaError(error))

@@ -1,4 +1,5 @@
 import { COPIES } from '../config/memory.ts'
+import { isError, sizeOf } from '../hrana/pieces.ts'
 import type { Task } from '../ipc/messages.ts'
 import { taskText, taskTextInSlices } from '../ipc/wire.ts'
 import type { Answer } from '../pool/read.ts'
@@ -12,9 +13,9 @@ const SENDING_COPIES = 3
 /** What a reader takes that a cursor has to itself. Without room for it, the origin runs the cursor. */
 const HELD_READER_BYTES = 32 * 1024 * 1024
 
-function sizeOf({ results = [], entries = '' }: Answer): number {
-  let size = entries.length
-  for (const result of results) if (typeof result === 'string') size += result.length
+function sizeOfAnswer({ results = [], entries = '' }: Answer): number {
+  let size = sizeOf(entries)
+  for (const result of results) if (!isError(result)) size += sizeOf(result)
   return size
 }
 
@@ -31,7 +32,7 @@ export async function readLocally(
   const text = isLarge ? await taskTextInSlices(task) : taskText(task)
   const answer = await replica.read(task, text, asker)
   if (answer.fallback !== 'large' || task.kind !== 'requests') {
-    const size = sizeOf(answer)
+    const size = sizeOfAnswer(answer)
     if (answer.rest && !memory.tryGrow(size * SENDING_COPIES + HELD_READER_BYTES)) {
       answer.rest.stop()
       return { fallback: 'no-reader' }
@@ -45,6 +46,6 @@ export async function readLocally(
   await memory.grow(Math.max(origin.limits.responseBytes * COPIES.result - before, 0))
   const again = { ...task, isLarge: true } as const
   const large = await replica.read(again, await taskTextInSlices(again), asker)
-  memory.resize(Math.max(before, sizeOf(large) * COPIES.result))
+  memory.resize(Math.max(before, sizeOfAnswer(large) * COPIES.result))
   return large
 }

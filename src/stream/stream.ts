@@ -1,8 +1,9 @@
 import { AuthError } from '../access/caller.ts'
 import { NearsideError, toHranaError } from '../errors.ts'
 import { autocommitResponse, errorEntry } from '../hrana/encode.ts'
+import { asText, isError } from '../hrana/pieces.ts'
 import { textsOf } from '../hrana/texts.ts'
-import type { SqlRequest, StreamResult } from '../hrana/types.ts'
+import type { Json, SqlRequest, StreamResult } from '../hrana/types.ts'
 import type { Task } from '../ipc/messages.ts'
 import { BLOCKED, OriginUnavailable } from '../origin/failures.ts'
 import { releaseStream } from '../origin/pipeline.ts'
@@ -32,9 +33,9 @@ import { isBound, type StreamState } from './state.ts'
 /** Whether the origin has refused a statement in its results, as Turso Cloud does over its quota. */
 function hasBlockedStatement(answer: StreamResult[] | Entries): boolean {
   // Quotes inside a JSON string are escaped, so no row can match.
-  const has = (json: string): boolean => json.includes(`"code":"${BLOCKED}"`)
+  const has = (json: Json): boolean => asText(json).includes(`"code":"${BLOCKED}"`)
   if (!Array.isArray(answer)) return !answer.rest && has(answer.first)
-  return answer.some((each) => (typeof each === 'string' ? has(each) : each.code === BLOCKED))
+  return answer.some((each) => (isError(each) ? each.code === BLOCKED : has(each)))
 }
 
 /** One Hrana stream: decides where its requests run. Every transport uses it, one call at a time. */

@@ -2,11 +2,13 @@ import protobuf from 'protobufjs/light'
 import { inSlices, mapEachSliced, mapSliced, type Sliced } from '../../slices.ts'
 import type { Codec } from '../codec.ts'
 import { INFINITY_JSON } from '../encode.ts'
+import { asText, isError } from '../pieces.ts'
 import { parseSliced } from '../sliced-json.ts'
 import type {
   BatchResult,
   CursorEntry,
   HranaError,
+  Json,
   StmtResult,
   StreamResult,
   Value,
@@ -76,8 +78,8 @@ function entry(each: CursorEntry): object {
   return each.type === 'error' ? { error: each.error } : { [each.type]: each }
 }
 
-function* response(json: string): Sliced<object> {
-  const { type, ...fields } = (yield* parseSliced(withInfinities(json))) as Response
+function* response(json: Json): Sliced<object> {
+  const { type, ...fields } = (yield* parseSliced(withInfinities(asText(json)))) as Response
   if (type === 'execute')
     return { execute: { result: yield* stmtResult(fields.result as StmtResult) } }
   if (type === 'batch')
@@ -87,7 +89,7 @@ function* response(json: string): Sliced<object> {
 
 function* pipelineReply(baton: string | null, all: StreamResult[]): Sliced<Uint8Array> {
   const results = yield* mapEachSliced(all, function* (each) {
-    const result = typeof each === 'string' ? { ok: yield* response(each) } : { error: error(each) }
+    const result = isError(each) ? { error: error(each) } : { ok: yield* response(each) }
     return encode('HttpResult', result)
   })
   return encode('PipelineReply', { baton, results })
@@ -96,16 +98,15 @@ function* pipelineReply(baton: string | null, all: StreamResult[]): Sliced<Uint8
 function* socketReply(request_id: number, result: StreamResult): Sliced<Uint8Array> {
   return encode(
     'ServerMessage',
-    typeof result === 'string'
-      ? { response_ok: { request_id, ...(yield* response(result)) } }
-      : { response_error: { request_id, error: error(result) } },
+    isError(result)
+      ? { response_error: { request_id, error: error(result) } }
+      : { response_ok: { request_id, ...(yield* response(result)) } },
   )
 }
 
-function delimitedEntries(lines: string, writer: protobuf.Writer): Uint8Array {
-  for (const line of lines.split('\n')) {
-    if (line) writer.bytes(encode('Entry', entry(JSON.parse(withInfinities(line)))))
-  }
+function* delimitedEntries(lines: Json, writer: protobuf.Writer): Sliced<Uint8Array> {
+  const entries = withInfinities(asText(lines)).split('\n').filter(Boolean)
+  yield* mapSliced(entries, (line) => writer.bytes(encode('Entry', entry(JSON.parse(line)))))
   return writer.finish()
 }
 
@@ -119,8 +120,10 @@ export const codec: Codec = {
   decodeMessage: (message) => decodeMessage(message as Uint8Array),
   pipeline: (baton, results) => inSlices(pipelineReply(baton, results)),
   cursorStart: (baton, lines) =>
-    delimitedEntries(lines, protobuf.Writer.create().bytes(encode('CursorReply', { baton }))),
-  cursorEntries: (lines) => delimitedEntries(lines, protobuf.Writer.create()),
+    inSlices(
+      delimitedEntries(lines, protobuf.Writer.create().bytes(encode('CursorReply', { baton }))),
+    ),
+  cursorEntries: (lines) => inSlices(delimitedEntries(lines, protobuf.Writer.create())),
   helloResult: (failure) =>
     encode(
       'ServerMessage',

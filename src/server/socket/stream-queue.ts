@@ -1,7 +1,8 @@
 import { AuthError } from '../../access/caller.ts'
 import { toHranaError } from '../../errors.ts'
 import { emptyResponse } from '../../hrana/encode.ts'
-import type { HranaError, SqlRequest, StreamResult } from '../../hrana/types.ts'
+import { asText } from '../../hrana/pieces.ts'
+import type { HranaError, Json, SqlRequest, StreamResult } from '../../hrana/types.ts'
 import type { RequestContext } from '../../stream/context.ts'
 import type { MoreEntries } from '../../stream/entries.ts'
 import { effectsOf, hasMuchSql, type Planned, type PlannedCursor, plan } from '../../stream/plan.ts'
@@ -226,6 +227,6 @@ export class StreamQueue {
   }
 }
 
-function linesOf(entries: string): string[] {
-  return entries.split('\n').slice(0, -1)
+function linesOf(entries: Json): string[] {
+  return asText(entries).split('\n').slice(0, -1)
 }

@@ -1,0 +1,83 @@
+import type { EngineColumn } from '../engine.ts'
+import { type CellEncoding, selectFrom } from '../wrapper.ts'
+
+/**
+ * The query that packs a whole result into one blob. Crossing into JavaScript costs more for each cell
+ * than the query does. Each row is a JSON array, and its cells are:
+ *
+ * | Value                  | In most columns | In a column that may hold floats    |
+ * |------------------------|-----------------|-------------------------------------|
+ * | NULL, text             | itself          | itself                              |
+ * | blob                   | `["<hex>"]`     | `["<hex>"]`                         |
+ * | integer                | itself          | `[n]`                               |
+ * | float `n / 1e6`        | not expected    | `n`                                 |
+ * | other float from 2^-10 | not expected    | `[whole part, fraction × 2^62]`     |
+ * | smaller float          | not expected    | that pair for it × 2^62, and then 0 |
+ *
+ * SQLite prints only 15 digits of a float. These forms use exact arithmetic alone.
+ */
+
+export const DECIMAL_SCALE = 1e6
+export const FRACTION_SCALE = 2 ** 62
+const SCALE = `${BigInt(FRACTION_SCALE)}.0`
+const SMALLEST_EXACT = 2 ** -10
+/** Well within SQLite's limit on a function's arguments. */
+const COLUMNS_PER_ARRAY = 50
+
+export interface PackedColumn {
+  /** By SQLite's rules, for a column of a table. `rowid` holds nothing but integers and NULL. */
+  readonly affinity: 'rowid' | 'integer' | 'text' | 'real' | 'numeric' | 'none'
+  mayHoldFloats: boolean
+}
+
+function affinityOf(declared: string): PackedColumn['affinity'] {
+  if (/INT/i.test(declared)) return 'integer'
+  if (/CHAR|CLOB|TEXT/i.test(declared)) return 'text'
+  // ANY has no affinity in a strict table.
+  if (/BLOB|^(ANY)?$/i.test(declared)) return 'none'
+  return /REAL|FLOA|DOUB/i.test(declared) ? 'real' : 'numeric'
+}
+
+export function packedColumn({ type }: EngineColumn, encoding: CellEncoding): PackedColumn {
+  const affinity =
+    encoding === 'bare' ? 'rowid' : affinityOf(encoding === 'tagged' ? '' : (type ?? ''))
+  return { affinity, mayHoldFloats: affinity === 'real' }
+}
+
+function pairOf(float: string): string {
+  const whole = `CAST(${float} AS INT)`
+  return `${whole},CAST((${float}-${whole})*${SCALE} AS INT)`
+}
+
+function cellOf({ affinity, mayHoldFloats }: PackedColumn, at: number): string {
+  const cell = `c${at}`
+  if (affinity === 'rowid') return cell
+  // Blobs sort after all else, and the plus keeps the column's affinity out of a comparison.
+  const others = `WHEN +${cell}>=x'' THEN json_array(hex(${cell})) ELSE ${cell} END`
+  if (!mayHoldFloats) return `CASE ${others}`
+  const integer =
+    affinity === 'real' ? '' : `WHEN typeof(${cell})='integer' THEN json_array(${cell})`
+  const scaled = `CAST(${cell}*${DECIMAL_SCALE}.0 AS INT)`
+  // SQL cannot tell -0.0 from 0.0. A column with an affinity stores both as 0.
+  const signed = affinity === 'none' ? `AND ${cell}<>0` : ''
+  return `CASE ${integer} WHEN ${scaled}/${DECIMAL_SCALE}.0=+${cell} ${signed} THEN ${scaled}
+    WHEN +${cell} BETWEEN -${SMALLEST_EXACT} AND ${SMALLEST_EXACT} THEN json_array(${pairOf(`(${cell}*${SCALE})`)},0)
+    WHEN +${cell} COLLATE BINARY<'' THEN json_array(${pairOf(cell)}) ${others}`
+}
+
+/** Gives one row: the number of rows, which stops at `mostRows`, and the blob, which is NULL past `mostBytes`. */
+export function packedSql(
+  query: string,
+  columns: PackedColumn[],
+  mostRows: number,
+  mostBytes: number,
+): string {
+  const cells = columns.map(cellOf)
+  const arrays: string[] = []
+  while (cells.length > 0) arrays.push(`json_array(${cells.splice(0, COLUMNS_PER_ARRAY)})`)
+  const rows = `group_concat(${arrays.join('||')},'')`
+  // The blanks let text be read four bytes at a time.
+  const blob = `CASE WHEN octet_length(${rows})<=${mostBytes} THEN CAST(${rows}||'    ' AS BLOB) END`
+  // The planner would choose another plan for a limit that it can read.
+  return selectFrom(query, columns.length, ['count(*)', blob], `0+${mostRows}`)
+}

@@ -144,6 +144,7 @@ export async function buildNode(
       notices: notices?.counts ?? { sent: 0, received: 0 },
       memory,
       cacheHits: workers.results.hits,
+      packedReads: workers.readers.packedReads,
       redisUp: link?.isUp,
     }),
   }

@@ -1,3 +1,5 @@
+import { nextTurn } from './slices.ts'
+
 /** Text and blobs of less than this are collected in passing. */
 const LARGE_BYTES = 256 * 1024
 
@@ -34,6 +36,6 @@ export const garbage = {
   collectSoon(): void {
     if (!garbage.isDue) return
     bytes = 0
-    setImmediate(garbage.collect)
+    nextTurn().then(garbage.collect)
   },
 }

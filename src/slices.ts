@@ -5,9 +5,45 @@ const SLICE_MS = 8
 /** Work that yields wherever it may be paused. */
 export type Sliced<T> = Generator<void, T>
 
-/** Resolves once the event loop has served whatever else is waiting. */
+/** What an ordinary read needs to come in, go to a reader and be answered. */
+const REST_MS = 3
+/** How long after an ordinary request long work goes on resting between its slices. */
+const SHARED_MS = 500
+
+const waiting: (() => void)[] = []
+let ordinaryAt = Number.NEGATIVE_INFINITY
+let isScheduled = false
+
+/** Call for each ordinary request, with the time on the clock of `performance.now`. */
+export function noteOrdinary(now: number): void {
+  ordinaryAt = now
+}
+
+/**
+ * Resolves once the event loop has served whatever else is waiting. All long work takes its turns in one
+ * line, or the slices of several requests would add up to one long stall.
+ */
 export function nextTurn(): Promise<void> {
-  return new Promise((resolve) => setImmediate(resolve))
+  return new Promise((resolve) => {
+    waiting.push(resolve)
+    if (!isScheduled) schedule(SLICE_MS)
+  })
+}
+
+function schedule(lastSliceMs: number): void {
+  isScheduled = true
+  const rests = lastSliceMs >= REST_MS && performance.now() - ordinaryAt < SHARED_MS
+  // A timer counts from the start of the turn in which it is set.
+  setImmediate(rests ? () => setTimeout(giveTurn, REST_MS) : giveTurn)
+}
+
+function giveTurn(): void {
+  const began = performance.now()
+  waiting.shift()?.()
+  setImmediate(() => {
+    isScheduled = false
+    if (waiting.length > 0) schedule(performance.now() - began)
+  })
 }
 
 /** Runs work to its end. What fits in one slice gives its result at once. */

@@ -16,7 +16,7 @@ import {
   sequence,
   text,
 } from './support/hrana.ts'
-import { ORIGINS, Rig } from './support/rig.ts'
+import { metricOf, ORIGINS, Rig } from './support/rig.ts'
 
 const rig = new Rig('each')
 const SEED = Number(process.env.SEED ?? 20261221)
@@ -187,12 +187,12 @@ async function play(server, turns, routes) {
   return answers
 }
 
-test.each(ORIGINS)(
-  'a node in front of %s answers generated streams as a twin does',
-  async (kind) => {
+test.each(ORIGINS.flatMap((kind) => ['off', 'always'].map((packing) => [kind, packing])))(
+  'a node in front of %s, with packed rows %s, answers generated streams as a twin does',
+  async (kind, packing) => {
     const [origin, twin] = await Promise.all([rig.origin(kind), rig.origin(kind)])
     await Promise.all([run(origin, SCHEMA), run(twin, SCHEMA)])
-    const node = await rig.node(origin, { QUIET: '1' })
+    const node = await rig.node(origin, { QUIET: '1', NEARSIDE_PACKED_ROWS: packing })
     const routes = []
     const property = fc.asyncProperty(
       fc.array(turn, { minLength: 1, maxLength: 5 }),
@@ -210,6 +210,7 @@ test.each(ORIGINS)(
     // The data moves on with each run, so a failing run cannot be shrunk.
     await fc.assert(property, { seed: SEED, numRuns: RUNS, endOnFailure: true })
     expect(routes.filter((route) => route === 'local').length).toBeGreaterThan(RUNS / 4)
+    expect((await metricOf(node, 'packed_reads_total')) > 0).toBe(packing === 'always')
     const all = 'SELECT * FROM joined ORDER BY id, k'
     expect(comparable((await query(node, all)).results)).toEqual(
       comparable((await query(twin, all)).results),

@@ -399,7 +399,8 @@ test.each([512, 256])(
     const ordinary = async () => {
       for (let n = 1; performance.now() < deadline; n++) {
         const sql = n % 20 === 0 ? 'INSERT INTO t VALUES (1)' : 'SELECT count(*) FROM t'
-        outcomes.add((await query(node, sql)).code ?? 'ok')
+        const { code, message } = await query(node, sql)
+        outcomes.add(code ? `${code} ${message}` : 'ok')
         await Bun.sleep(5)
       }
     }

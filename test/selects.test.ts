@@ -1,7 +1,7 @@
 import { expect, test } from 'bun:test'
 import { Random } from '../scripts/chaos/random.ts'
 import { comparable, query, run } from './support/hrana.ts'
-import { Rig } from './support/rig.ts'
+import { metricOf, Rig } from './support/rig.ts'
 import { generateSelect, SELECT_SCHEMA } from './support/selects.ts'
 
 const rig = new Rig('each')
@@ -12,21 +12,23 @@ test('generated SELECTs give the rows that the origin gives, in its order', asyn
   const origin = await rig.sqld()
   await run(origin, SELECT_SCHEMA)
   const env = { QUIET: '1', NEARSIDE_READERS: '1', NEARSIDE_CACHE_BYTES: '0' }
-  const node = await rig.node(origin, env)
+  const [general, packing] = await Promise.all(
+    ['off', 'always'].map((mode) => rig.node(origin, { ...env, NEARSIDE_PACKED_ROWS: mode })),
+  )
   const source = new Random(String(SEED))
   const random = () => source.below(1e9) / 1e9
-  const seen = { valid: 0, local: 0, long: 0 }
+  const seen = { valid: 0, local: 0 }
   const wrong = []
   for (let n = 0; n < RUNS; n++) {
     const sql = generateSelect(random)
-    const [theirs, first] = await Promise.all([query(origin, sql), query(node, sql)])
+    const [theirs, ...answers] = await Promise.all(
+      [origin, general, packing].map((server) => query(server, sql)),
+    )
     if (!theirs.rows) continue
     seen.valid++
-    if (first.route === 'local') seen.local++
-    // After 200 rows a query is run another way.
-    const isLong = theirs.rows.length > 200
-    if (isLong) seen.long++
-    const answers = isLong ? [first, await query(node, sql)] : [first]
+    if (answers.every(({ route }) => route === 'local')) seen.local++
+    // A first run can teach the reader what a query's rows are like.
+    answers.push(await query(packing, sql))
     const expected = comparable(theirs.results)
     if (answers.some(({ results }) => !Bun.deepEquals(comparable(results), expected)))
       wrong.push(sql)
@@ -34,5 +36,6 @@ test('generated SELECTs give the rows that the origin gives, in its order', asyn
   expect(wrong.sort((a, b) => a.length - b.length).slice(0, 5)).toEqual([])
   expect(seen.valid).toBeGreaterThan(RUNS * 0.9)
   expect(seen.local).toBeGreaterThan(seen.valid * 0.98)
-  expect(seen.long).toBeGreaterThan(RUNS / 100)
+  // Most of these are compound or nested, for which the fast way steps aside.
+  expect(await metricOf(packing, 'packed_reads_total')).toBeGreaterThan(RUNS / 5)
 }, 1_800_000)

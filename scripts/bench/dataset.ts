@@ -1,4 +1,4 @@
-import { createClient } from '@libsql/client/http'
+import { createClient } from '@libsql/client'
 
 export interface Endpoint {
   url: string
@@ -34,6 +34,8 @@ export interface Work {
   /** Keys are multiples of this, plus one. */
   stride: number
   rows: number
+  /** The origin's rows for a few keys. Without them, the rows are those of `users`. */
+  known?: Map<number, unknown[][]>
 }
 
 const COLUMNS = 'SELECT id, name, email, age, score FROM users'
@@ -50,22 +52,22 @@ export function randomKey({ keys, stride }: Work): number {
   return Math.floor(Math.random() * keys) * stride + 1
 }
 
-/** Throws unless the text holds exactly the rows of this key, as a pipeline or a cursor gives them. */
-export function checkAnswer(text: string, work: Work, key: number): void {
+/** The values of an answer's rows, as a pipeline or a cursor gives them. */
+export function rowsIn(text: string): unknown[][] {
   const messages = text
     .trim()
     .split('\n')
     .map((line) => JSON.parse(line))
   const result = (messages[0].results?.[0] ?? messages[0]).response?.result
-  const rows: { value: unknown }[][] =
+  const rows: { value?: unknown; base64?: string }[][] =
     result?.rows ?? messages.flatMap(({ row }) => (row ? [row] : []))
-  const expected = Array.from({ length: work.rows }, (_, at) => expectedRow(key + at))
-  if (
-    !Bun.deepEquals(
-      rows.map((row) => row.map(({ value }) => value)),
-      expected,
-    )
-  ) {
+  return rows.map((row) => row.map(({ value, base64 }) => value ?? base64))
+}
+
+/** Throws unless the text holds exactly the rows of this key. */
+export function checkAnswer(text: string, work: Work, key: number): void {
+  const expected =
+    work.known?.get(key) ?? Array.from({ length: work.rows }, (_, at) => expectedRow(key + at))
+  if (!Bun.deepEquals(rowsIn(text), expected))
     throw new Error(`A wrong answer for key ${key}: ${text.slice(0, 300)}`)
-  }
 }

@@ -1,6 +1,6 @@
-import { runHeavyLoads } from '../rig/heavy-loads.ts'
-import { until } from '../rig/processes.ts'
-import { POINT } from './dataset.ts'
+import { join } from 'node:path'
+import { Running, until } from '../rig/processes.ts'
+import { fillUsers, POINT } from './dataset.ts'
 import { type Figure, ms } from './figures.ts'
 import { LARGE_REQUESTS, type LargeRequest } from './large-requests.ts'
 import { execute, far, INSERT, timed } from './requests.ts'
@@ -16,22 +16,29 @@ const READ_ONLY = 'a-token-that-only-reads'
 export async function* mix(stage: Stage): AsyncGenerator<Figure> {
   for (const mebibytes of [512, 256]) {
     const memoryBytes = mebibytes * 2 ** 20
-    const node = await stage.node(await far(stage.origin), {
+    // A sqld of its own, since abandoned transactions outlive a node.
+    const origin = await stage.sqld([])
+    await fillUsers(origin)
+    const node = await stage.node(await far(origin), {
       NEARSIDE_MEMORY_BYTES: String(memoryBytes),
       NEARSIDE_READ_TOKEN: READ_ONLY,
     })
     const deadline = performance.now() + MIX_SECONDS * 1000
-    const heavy = runHeavyLoads(
-      { url: node.url, port: node.port, token: READ_ONLY, memoryBytes },
-      deadline,
-    )
+    const caller = JSON.stringify({ url: node.url, port: node.port, token: READ_ONLY, memoryBytes })
+    const heavy = new Running([
+      process.execPath,
+      join(import.meta.dir, 'heavy-caller.ts'),
+      caller,
+      String(MIX_SECONDS),
+    ])
     const [reads, writes]: [Promise<number>[], Promise<number>[]] = [[], []]
     while (performance.now() < deadline) {
       if (reads.push(timed(() => checkedRead(node, POINT))) % 50 === 0)
         writes.push(execute(node, INSERT))
       await Bun.sleep(READ_EVERY_MS)
     }
-    await Promise.all([heavy, ...writes])
+    await Promise.all(writes)
+    if ((await heavy.ended) !== 0) throw new Error(heavy.output)
     const all = await Promise.all(reads)
     const p99 = percentile(all, 0.99)
     yield {
@@ -42,7 +49,7 @@ export async function* mix(stage: Stage): AsyncGenerator<Figure> {
       target: '50 ms',
       met: p99 < 50,
     }
-    await node.stop()
+    await Promise.all([node.stop(), origin.stop('SIGKILL')])
   }
 }
 

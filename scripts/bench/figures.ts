@@ -26,3 +26,13 @@ export const TABLE_HEAD = '| Work | Nearside | Beside it | Result | Target |\n|-
 export function tableRow({ work, nearside, beside, result, target = '', met }: Figure): string {
   return `| ${[work, nearside, beside, result, met === false ? `${target}: **missed**` : target].join(' | ')} |`
 }
+
+/** Of several runs of one work, the one with the median result, and the range of them all. */
+export function medianOfRuns(runs: Figure[]): Figure {
+  const leading = ({ result }: Figure): string => /^[\d,.]*/.exec(result)?.[0] ?? ''
+  const size = (figure: Figure): number => Number(leading(figure).replaceAll(',', ''))
+  const sorted = runs.toSorted((a, b) => size(a) - size(b))
+  const middle = sorted[sorted.length >> 1] as Figure
+  const [least, most] = [sorted[0], sorted.at(-1)].map((each) => leading(each as Figure))
+  return least === most ? middle : { ...middle, result: `${middle.result} (${least} to ${most})` }
+}

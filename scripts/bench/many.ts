@@ -52,8 +52,8 @@ export async function* many(stage: Stage): AsyncGenerator<Figure> {
     nearside: perSecond(rates.many),
     beside: `one database ${perSecond(rates.single)}`,
     result: share(kept),
-    target: '70%',
-    met: kept >= 0.7,
+    target: '75%',
+    met: kept >= 0.75,
   }
   yield {
     work: `${what}: peak memory`,

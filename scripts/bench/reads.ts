@@ -48,9 +48,9 @@ export async function* reads(stage: Stage): AsyncGenerator<Figure> {
     ...servers(POINT),
     'constant handler': rateOf(limit, POINT, { constant: true }),
   })
-  yield besideSqld('Point read, random key', point, 10)
-  yield besideSqld('100 rows, random start', await interleaved(ROUNDS, servers(RANGE)), 2.5)
-  yield besideSqld('100 rows, 20 hot keys', await interleaved(ROUNDS, servers(HOT_RANGE)), 10)
+  yield besideSqld('Point read, random key', point, 11)
+  yield besideSqld('100 rows, random start', await interleaved(ROUNDS, servers(RANGE)), 5)
+  yield besideSqld('100 rows, 20 hot keys', await interleaved(ROUNDS, servers(HOT_RANGE)), 14)
 
   const latencyOf = (target: Endpoint) => async (): Promise<number> =>
     (await measure(target, { work: POINT, seconds: 1, connections: 1 })).p50Ms

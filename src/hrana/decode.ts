@@ -68,7 +68,7 @@ export function decodeJson<T>(
   source: string | Uint8Array,
   reviver?: Reviver,
 ): T | Promise<T> {
-  if (source.length > SMALL_CHARS) return inSlices(decodeSliced(schema, jsonText(source), reviver))
+  if (source.length > SMALL_CHARS) return inSlices(decodeSliced(schema, source, reviver))
   const json = jsonText(source)
   let message: unknown
   try {
@@ -91,7 +91,12 @@ function notJson(error: unknown): ProtocolError {
   return undecodable(`it is not JSON in UTF-8 (${messageOf(error)})`)
 }
 
-function* decodeSliced<T>(schema: z.ZodType<T>, json: string, reviver: Reviver): Sliced<T> {
+function* decodeSliced<T>(
+  schema: z.ZodType<T>,
+  source: string | Uint8Array,
+  reviver: Reviver,
+): Sliced<T> {
+  const json = jsonText(source)
   yield
   if (isTooDense(json)) throw undecodable('it has more objects than a request of its length could')
   yield

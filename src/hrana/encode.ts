@@ -56,12 +56,18 @@ export function errorJson(error: HranaError): string {
   )
 }
 
+/** A longer result stays a piece of its own, which saves a copy. */
+const LONGEST_JOINED = 256 * 1024
+
 export function pipelineJson(baton: string | null, results: StreamResult[]): Json {
   const pieces: Piece[] = []
   let text = `{"baton":${baton === null ? 'null' : `"${baton}"`},"base_url":null,"results":[`
   let comma = ''
   for (const result of results) {
-    if (typeof result === 'string') text += `${comma}{"type":"ok","response":${result}}`
+    if (typeof result === 'string' && result.length > LONGEST_JOINED) {
+      pieces.push(`${text}${comma}{"type":"ok","response":`, result)
+      text = '}'
+    } else if (typeof result === 'string') text += `${comma}{"type":"ok","response":${result}}`
     else if (isError(result)) text += `${comma}{"type":"error","error":${errorJson(result)}}`
     else {
       pieces.push(`${text}${comma}{"type":"ok","response":${result[0]}`)

@@ -1,4 +1,4 @@
-import type { HranaError, Json, Piece, StreamResult } from './types.ts'
+import type { HranaError, Json, StreamResult } from './types.ts'
 
 /** JSON that is partly text and partly the bytes that a reader wrote, which reach the socket untouched. */
 
@@ -7,7 +7,7 @@ export function isError(result: StreamResult): result is HranaError {
 }
 
 /** Its size, in characters of text and in bytes. */
-export function sizeOf(json: Json | Piece): number {
+export function sizeOf(json: Json | Uint8Array): number {
   return Array.isArray(json) ? json.reduce((sum, { length }) => sum + length, 0) : json.length
 }
 
@@ -16,9 +16,11 @@ export function wrapped(before: string, json: Json, after: string): Json {
   return [before + json[0], ...json.slice(1, -1), json.at(-1) + after]
 }
 
-export function bytesOf(json: Json | Piece): Uint8Array {
+export function bytesOf(json: Json | Uint8Array): Uint8Array {
   if (!Array.isArray(json)) return typeof json === 'string' ? Buffer.from(json) : json
-  return Buffer.concat(json.map(bytesOf))
+  return Buffer.concat(
+    json.map((piece) => (typeof piece === 'string' ? Buffer.from(piece) : piece.take())),
+  )
 }
 
 export function asText(json: Json): string {
@@ -29,5 +31,5 @@ export function asText(json: Json): string {
 export function detached(json: Json): Json {
   return typeof json === 'string'
     ? json
-    : json.map((piece) => (typeof piece === 'string' ? piece : new Uint8Array(piece)))
+    : json.map((piece) => (typeof piece === 'string' ? piece : piece.copy()))
 }

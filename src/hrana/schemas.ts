@@ -10,7 +10,10 @@ import type {
   Value,
 } from './types.ts'
 
-/** What clients may send in JSON. */
+/**
+ * What clients may send in JSON. A compiled schema checks bad input twice, so none that nests in itself
+ * may be compiled.
+ */
 
 const MAX_INTEGER = 2n ** 63n - 1n
 const NOT_BASE64 = /[^A-Za-z0-9+/]/
@@ -70,14 +73,14 @@ const sqlSource = { sql: text.nullish(), sql_id: z.int32().nullish() }
 export const stmt: z.ZodType<Stmt> = z.object({
   ...sqlSource,
   ...positioned,
-  args: list(value).nullish(),
+  args: list(z.compile(value)).nullish(),
   named_args: list(z.object({ name: text, value })).nullish(),
   want_rows: z.boolean().nullish(),
 })
 
 export const batch: z.ZodType<Batch> = z.object({
   ...positioned,
-  steps: list(z.object({ condition: condition.nullish(), stmt })),
+  steps: list(z.compile(z.object({ condition: condition.nullish(), stmt }))),
 })
 
 /** The requests that HTTP and WebSocket share. */
@@ -91,17 +94,21 @@ const requests = {
   getAutocommit: z.object({ type: z.literal('get_autocommit') }),
 }
 
-export const pipelineBody: z.ZodType<PipelineBody> = z.object({
-  baton: z.string().nullish(),
-  requests: list(
-    z.discriminatedUnion('type', [
-      z.object({ type: z.literal('close') }),
-      ...Object.values(requests),
-    ]),
-  ),
-})
+const streamRequest = z.discriminatedUnion('type', [
+  z.object({ type: z.literal('close') }),
+  ...Object.values(requests),
+])
 
-export const cursorBody: z.ZodType<CursorBody> = z.object({ baton: z.string().nullish(), batch })
+export const pipelineBody: z.ZodType<PipelineBody> = z.compile(
+  z.object({
+    baton: z.string().nullish(),
+    requests: list(z.compile(streamRequest)),
+  }),
+)
+
+export const cursorBody: z.ZodType<CursorBody> = z.compile(
+  z.object({ baton: z.string().nullish(), batch }),
+)
 
 const onStream = { stream_id: z.int32() }
 const onCursor = { cursor_id: z.int32() }

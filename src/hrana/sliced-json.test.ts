@@ -1,7 +1,7 @@
 import { expect, test } from 'bun:test'
 import * as fc from 'fast-check'
 import { inSlices } from '../slices.ts'
-import { parseSliced, stringifySliced } from './sliced-json.ts'
+import { jsonParts, parseSliced, stringifySliced } from './sliced-json.ts'
 
 const RUNS = { seed: 1, numRuns: 60 }
 /** Values with arrays, objects and strings on both sides of the length of a run. */
@@ -61,3 +61,13 @@ test('it can be paused all through one large array', () => {
   expect([...parseSliced(JSON.stringify(value))].length).toBeGreaterThan(40)
   expect([...stringifySliced(value, JSON.stringify)].length).toBeGreaterThan(40)
 })
+
+test.each([0, 1])(
+  'a long text is cut between its characters, %d after the start',
+  async (shift) => {
+    const value = { list: [`${'"'.repeat(shift)}${'😀'.repeat(600_000)}\n`] }
+    const parts = await inSlices(jsonParts(value, JSON.stringify))
+    expect(parts.length).toBeGreaterThan(3)
+    expect(parts.join('') === JSON.stringify(value)).toBe(true)
+  },
+)

@@ -107,30 +107,70 @@ function leftAfter(value: unknown, allowance: number): number {
   return left
 }
 
-/** Turns plain data into JSON, by having `stringify` do so for its parts. */
-export function* stringifySliced(
+const PART_CHARS = 256 * 1024
+
+function* addText(text: string, add: (json: string) => void): Sliced<void> {
+  add('"')
+  for (let start = 0; start < text.length; ) {
+    let end = start + PART_CHARS
+    // Half of a surrogate pair would be escaped.
+    if ((text.codePointAt(end - 1) ?? 0) > 0xffff) end++
+    add(JSON.stringify(text.slice(start, end)).slice(1, -1))
+    start = end
+    yield
+  }
+  add('"')
+}
+
+function* addValue(
   value: unknown,
   stringify: (part: unknown) => string,
-): Sliced<string> {
-  if (typeof value !== 'object' || leftAfter(value, RUN.values) >= 0) return stringify(value)
-  const parts: string[] = []
+  add: (json: string) => void,
+): Sliced<void> {
+  if (leftAfter(value, RUN.values) >= 0) return add(stringify(value))
+  if (typeof value === 'string') return yield* addText(value, add)
   if (!Array.isArray(value)) {
-    for (const [key, member] of Object.entries(value as object)) {
-      if (member !== undefined)
-        parts.push(`${JSON.stringify(key)}:${yield* stringifySliced(member, stringify)}`)
+    add('{')
+    const members = Object.entries(value as object).filter(([, member]) => member !== undefined)
+    for (const [at, [key, member]] of members.entries()) {
+      add(`${at > 0 ? ',' : ''}${JSON.stringify(key)}:`)
+      yield* addValue(member, stringify, add)
     }
-    return `{${parts.join()}}`
+    return add('}')
   }
+  add('[')
   for (let start = 0; start < value.length; ) {
     let end = start
     for (let left = RUN.values; end < value.length; end++) {
       left = leftAfter(value[end], left)
       if (left < 0) break
     }
-    if (end > start) parts.push(stringify(value.slice(start, end)).slice(1, -1))
-    else parts.push(yield* stringifySliced(value[end++], stringify))
+    if (start > 0) add(',')
+    if (end > start) add(stringify(value.slice(start, end)).slice(1, -1))
+    else yield* addValue(value[end++], stringify, add)
     start = end
     yield
   }
-  return `[${parts.join()}]`
+  add(']')
+}
+
+/** Turns plain data into JSON in parts of moderate size, by having `stringify` do so for its members. */
+export function* jsonParts(value: unknown, stringify: (part: unknown) => string): Sliced<string[]> {
+  const parts: string[] = []
+  let last = ''
+  yield* addValue(value, stringify, (json) => {
+    last += json
+    if (last.length < PART_CHARS) return
+    parts.push(last)
+    last = ''
+  })
+  return [...parts, last]
+}
+
+/** The same as one text. */
+export function* stringifySliced(
+  value: unknown,
+  stringify: (part: unknown) => string,
+): Sliced<string> {
+  return (yield* jsonParts(value, stringify)).join('')
 }

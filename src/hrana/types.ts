@@ -1,3 +1,5 @@
+import type { Rows } from './rows.ts'
+
 /** Hrana's structures as they stand in JSON, with defaults filled in. */
 
 export type Version = 1 | 2 | 3
@@ -128,8 +130,7 @@ export type CursorEntry =
   | { type: 'error'; error: HranaError }
   | ({ type: 'replication_index' } & Positioned)
 
-/** Text, or bytes in UTF-8. */
-export type Piece = string | Uint8Array
+export type Piece = string | Rows
 
 /** JSON as text, or in pieces that begin and end with text. See `pieces.ts`. */
 export type Json = string | Piece[]

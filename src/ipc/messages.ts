@@ -90,6 +90,8 @@ export interface Outcome {
   fallback?: Fallback
   /** The same task may give another result on the same data. */
   volatile?: true
+  /** Some of its rows were packed. */
+  packed?: true
   /**
    * It was read without a snapshot, so it holds only if the job's `contentVersion` is still the
    * current one.
@@ -103,18 +105,24 @@ export interface Outcome {
  */
 export const NO_INDEX = '"replication_index":null}'
 
+/** A part of a large job, whose place in the next batch is left empty. */
+export interface JobPart {
+  place: number
+  part: string
+}
+
 /**
  * A batch of encoded jobs, a file that they may name, what to do with the held cursor, or the end of
  * a halt.
  */
-export type ToReader = string[] | ReplicaFile | 'more' | 'stop' | 'resume'
+export type ToReader = string[] | JobPart | ReplicaFile | 'more' | 'stop' | 'resume'
 
 /**
  * Encoded outcomes of the next jobs. After a slow job or a cursor that has more, the reader halts: the
  * last item is then `HALTED`, and it drops every job that it has or gets until it is told to resume.
- * Packed rows come as bytes beside the outcomes, which have marks for them.
+ * Packed rows come as bytes, or as a shared slot, beside the outcomes, which have marks for them.
  */
-export type FromReader = string[] | { outcomes: string[]; rows: Uint8Array } | 'ready'
+export type FromReader = string[] | { outcomes: string[]; rows: Uint8Array | number } | 'ready'
 export const HALTED = 'halted'
 
 export interface SyncRequest {

@@ -1,5 +1,6 @@
 import { floatJson, rawJson } from '../hrana/encode.ts'
-import { stringifySliced } from '../hrana/sliced-json.ts'
+import type { Rows } from '../hrana/rows.ts'
+import { jsonParts } from '../hrana/sliced-json.ts'
 import type { Json, Piece } from '../hrana/types.ts'
 import { inSlices } from '../slices.ts'
 import type { Fallback, Job, Outcome, Task } from './messages.ts'
@@ -18,12 +19,15 @@ export function markOf(start: number, end: number): string {
   return `${MARK}${start}${MARK}${end}${MARK}`
 }
 
-function withRows(text: string, rows: Uint8Array | undefined): Json {
+/** Gives the rows that a mark stands for. */
+export type RowSource = (start: number, end: number) => Rows
+
+function withRows(text: string, rows: RowSource | undefined): Json {
   if (!rows || !text.includes(MARK)) return text
   const parts = text.split(MARK)
   const pieces: Piece[] = [parts[0] as string]
   for (let at = 1; at < parts.length; at += 3)
-    pieces.push(rows.subarray(Number(parts[at]), Number(parts[at + 1])), parts[at + 2] as string)
+    pieces.push(rows(Number(parts[at]), Number(parts[at + 1])), parts[at + 2] as string)
   return pieces
 }
 
@@ -37,18 +41,23 @@ export function taskText(task: unknown): string {
   })
 }
 
+/** A task as it is sent. A large one is in parts, which go to its reader one at a time. */
+export type TaskText = string | string[]
+
 /** As `taskText`, for a task that may be large. */
-export function taskTextInSlices(task: Task): string | Promise<string> {
-  return inSlices(stringifySliced(task, taskText))
+export async function taskTextInSlices(task: Task): Promise<TaskText> {
+  const parts = await inSlices(jsonParts(task, taskText))
+  return parts.length > 1 ? parts : (parts[0] as string)
 }
 
 export function encodeJob(
   file: number,
   contentVersion: number,
   textAsBytes: boolean,
-  task: string,
-): string {
-  return `{"file":${file},"contentVersion":${contentVersion},"textAsBytes":${textAsBytes},"task":${task}}`
+  task: TaskText,
+): TaskText {
+  const head = `{"file":${file},"contentVersion":${contentVersion},"textAsBytes":${textAsBytes},"task":`
+  return typeof task === 'string' ? `${head}${task}}` : [head, ...task, '}']
 }
 
 export function isJobOn(file: number, text: string | undefined): boolean {
@@ -69,9 +78,10 @@ export function encodeOutcome({
   more,
   fallback,
   volatile,
+  packed,
   withoutSnapshot,
 }: Outcome): string {
-  let text = `${more ? 'M' : ''}${volatile ? 'V' : ''}${withoutSnapshot ? 'U' : ''}${fallback ?? ''}`
+  let text = `${more ? 'M' : ''}${volatile ? 'V' : ''}${packed ? 'P' : ''}${withoutSnapshot ? 'U' : ''}${fallback ?? ''}`
   if (entries !== undefined) return text + SEPARATOR + SEPARATOR + entries
   for (const result of results ?? []) {
     text += SEPARATOR + (typeof result === 'string' ? result : ERROR + JSON.stringify(result))
@@ -79,12 +89,13 @@ export function encodeOutcome({
   return text
 }
 
-export function decodeOutcome(text: string, rows?: Uint8Array): Outcome {
+export function decodeOutcome(text: string, rows?: RowSource): Outcome {
   const [flags = '', ...parts] = text.split(SEPARATOR)
   const outcome: Outcome = {}
   let at = 0
   if (flags[at] === 'M' && ++at) outcome.more = true
   if (flags[at] === 'V' && ++at) outcome.volatile = true
+  if (flags[at] === 'P' && ++at) outcome.packed = true
   if (flags[at] === 'U' && ++at) outcome.withoutSnapshot = true
   if (at < flags.length) outcome.fallback = flags.slice(at) as Fallback
   if (parts[0] === '') outcome.entries = withRows(parts[1] ?? '', rows)

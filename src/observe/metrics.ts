@@ -1,4 +1,5 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client'
+import { RequestMetrics } from './request-metrics.ts'
 
 /**
  * How many databases get a label of their own. The rest share the label below, which is not a valid
@@ -6,7 +7,6 @@ import { Counter, Gauge, Histogram, Registry } from 'prom-client'
  */
 const LABELLED_DATABASES = 20
 const OTHERS = '_other'
-const SECONDS = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10]
 const SYNC_SECONDS = [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600]
 
 /** What syncing one replica has cost at the origin since it was opened. Bytes are of bodies. */
@@ -30,30 +30,15 @@ export interface Readings {
   restarts: { reader: number; syncer: number }
   notices: { sent: number; received: number }
   cacheHits: number
+  packedReads: number
   memory: { usedBytes: number; refusals: number }
   redisUp: boolean | undefined
-}
-
-interface RequestSeries {
-  count: { inc(): void }
-  duration: { observe(seconds: number): void }
 }
 
 export class Metrics {
   readonly #registry = new Registry()
   readonly #labelled = new Set<string>()
-  readonly #series = new Map<string, RequestSeries>()
-  readonly #requests = this.#counter(
-    'requests_total',
-    'Requests, by where they ran and their status',
-    ['route', 'status'],
-  )
-  readonly #durations = this.#histogram(
-    'request_duration_seconds',
-    'Time to answer a request',
-    ['route'],
-    SECONDS,
-  )
+  readonly requests = new RequestMetrics()
   readonly #syncs = this.#counter('syncs_total', 'Syncs that have ended', ['database'])
   readonly #syncFailures = this.#counter('sync_failures_total', 'Syncs that have failed', [
     'database',
@@ -83,6 +68,11 @@ export class Metrics {
     'Reads answered from the result cache',
     [],
   )
+  readonly #packed = this.#counter(
+    'packed_reads_total',
+    'Reads with rows that SQLite packed into one value',
+    [],
+  )
   readonly #busy = this.#counter(
     'memory_refusals_total',
     'Requests that were refused for want of memory',
@@ -102,20 +92,6 @@ export class Metrics {
     return this.#registry.contentType
   }
 
-  noteRequest(route: string, status: number, ms: number): void {
-    const key = route + status
-    let series = this.#series.get(key)
-    if (!series) {
-      series = {
-        count: this.#requests.labels(route, String(status)),
-        duration: this.#durations.labels(route),
-      }
-      this.#series.set(key, series)
-    }
-    series.count.inc()
-    series.duration.observe(ms / 1000)
-  }
-
   noteSync(name: string, succeeded: boolean, ms: number, traffic: SyncTraffic): void {
     // A name that the origin lacks never syncs, and must not use up a label.
     const database = succeeded || this.#labelled.has(name) ? this.labelFor(name) : OTHERS
@@ -130,11 +106,20 @@ export class Metrics {
     return this.#labelled.has(name) ? name : OTHERS
   }
 
-  render({ replicas, restarts, notices, cacheHits, memory, redisUp }: Readings): Promise<string> {
+  async render({
+    replicas,
+    restarts,
+    notices,
+    cacheHits,
+    packedReads,
+    memory,
+    redisUp,
+  }: Readings): Promise<string> {
     for (const each of [
       this.#notices,
       this.#restarts,
       this.#cacheHits,
+      this.#packed,
       this.#busy,
       this.#age,
       this.#local,
@@ -146,6 +131,7 @@ export class Metrics {
       this.#notices.inc({ direction }, count)
     for (const [role, count] of Object.entries(restarts)) this.#restarts.inc({ role }, count)
     this.#cacheHits.inc(cacheHits)
+    this.#packed.inc(packedReads)
     this.#busy.inc(memory.refusals)
     this.#reserved.set(memory.usedBytes)
     this.#open.set(replicas.length)
@@ -163,7 +149,7 @@ export class Metrics {
         this.#walBytes.inc({ database }, walBytes)
       }
     }
-    return this.#registry.metrics()
+    return this.requests.render() + (await this.#registry.metrics())
   }
 
   #countTraffic(database: string, traffic: SyncTraffic): void {

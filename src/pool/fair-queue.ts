@@ -17,12 +17,13 @@ export class FairQueue<Item extends { readonly owner: string }> {
   }
 
   /** Up to `most` items, an equal share from each owner whose turn it is. */
-  take(most: number): Item[] {
+  take(most: number, isServed: (owner: string) => boolean = () => true): Item[] {
     const taken: Item[] = []
     const share = Math.ceil(most / this.#byOwner.size)
     let turns = this.#byOwner.size
     for (const [owner, items] of this.#byOwner) {
       if (turns-- === 0 || taken.length >= most) break
+      if (!isServed(owner)) continue
       taken.push(...items.splice(0, Math.min(share, most - taken.length)))
       this.#byOwner.delete(owner)
       if (items.length > 0) this.#byOwner.set(owner, items)

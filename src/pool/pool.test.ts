@@ -65,3 +65,16 @@ test("an owner that fills the queue neither gets another's read refused nor goes
     await pool.close()
   }
 })
+
+test("an owner's many slow reads leave a reader to an owner whose reads are quick", async () => {
+  const { file } = replica(4)
+  const pool = new ReaderPool(2, LIMITS, console)
+  const ask = (owner, sql) => pool.run(file, task(sql), { owner, abandoned: () => false })
+  try {
+    for (let n = 0; n < 20; n++) ask('ana', `${ENDLESS} -- ${n}`).catch(() => {})
+    for (let n = 0; n < 300; n++)
+      expect((await ask('ben', 'SELECT x FROM t')).results[0]).toContain('"value":"1"')
+  } finally {
+    await pool.close()
+  }
+}, 30_000)

@@ -3,8 +3,9 @@ import { LRUCache } from 'lru-cache'
 import type { Limits } from '../config/settings.ts'
 import { NearsideError } from '../errors.ts'
 import type { Outcome, ReplicaFile, Task } from '../ipc/messages.ts'
-import { taskText } from '../ipc/wire.ts'
+import { type TaskText, taskText } from '../ipc/wire.ts'
 import type { Log } from '../observe/log.ts'
+import { HeavyOwners } from './heavy-owners.ts'
 import { ReaderCursor } from './held-cursor.ts'
 import {
   type Answer,
@@ -17,23 +18,9 @@ import {
 import { BATCH_SIZE, ReadQueue } from './read-queue.ts'
 import type { ReaderProcess } from './reader-process.ts'
 import { Readers } from './readers.ts'
+import { Watcher } from './watcher.ts'
 
-/** How often busy readers are looked at. When a job is seen twice, new reads go elsewhere. */
-const WATCH_MS = 2
-/**
- * How long a job may run before the rest of its batch goes elsewhere too. A reader that merely lost
- * its core is back sooner.
- */
-const SHARE_OUT_MS = 6
-const WATCH_SLOW_MS = 20
 const MAINTAIN_MS = 500
-/**
- * How long a read runs before it counts as slow: it then has its reader to itself, and a spare is
- * started.
- */
-const SLOW_MS = 20
-const DEMOTE_MS = 100
-const STUCK_MS = 2000
 /** How long reads of a file are held back for running ones to end. */
 const DRAIN_MS = 25
 /** How many readers work at once: one for each core but the front's. */
@@ -45,17 +32,17 @@ const NODE: Asker = { owner: '', abandoned: () => false }
 
 /** Runs reads in the reader processes, so that no read holds up another for long. */
 export class ReaderPool {
+  packedReads = 0
   readonly #readers: Readers
   readonly #queue = new ReadQueue()
   /** SQL that has crashed a reader. */
   readonly #crashers = new LRUCache<string, true>({ max: 100 })
-  /** SQL that was slow when it last ran, with its owner: another's tables may be small. */
-  readonly #slowSql = new LRUCache<string, true>({ max: 100 })
+  readonly #heavy = new HeavyOwners()
+  readonly #watcher: Watcher
   readonly #limits: Limits
   readonly #mostReaders: number
   readonly #log: Log
   readonly #maintenance: Timer
-  #watching: { timer: Timer; everyMs: number } | undefined
   #flushing = false
 
   constructor(size: number, limits: Limits, log: Log) {
@@ -69,6 +56,15 @@ export class ReaderPool {
     }
     this.#readers = new Readers(size, limits, events, log)
     this.#readers.maintain(this.#mostReaders)
+    this.#watcher = new Watcher({
+      readers: this.#readers,
+      queue: this.#queue,
+      heavy: this.#heavy,
+      mostReaders: this.#mostReaders,
+      queryMs: limits.queryMs,
+      dispatch: this.#dispatch.bind(this),
+      abort: this.#abort.bind(this),
+    })
     this.#maintenance = setInterval(() => this.#maintain(), MAINTAIN_MS)
   }
 
@@ -86,7 +82,7 @@ export class ReaderPool {
     file: ReplicaFile,
     task: Task,
     { owner, abandoned }: Asker = NODE,
-    text: string = taskText(task),
+    text: TaskText = taskText(task),
     contentVersion = 0,
   ): Promise<Answer> {
     const maintenance = isMaintenance(task)
@@ -97,9 +93,10 @@ export class ReaderPool {
       if (!displaced) return Promise.reject(refusal)
       displaced.reject(refusal)
     }
-    const deadline = maintenance
-      ? Number.POSITIVE_INFINITY
-      : performance.now() + this.#limits.queryMs
+    const now = performance.now()
+    const deadline = maintenance ? Number.POSITIVE_INFINITY : now + this.#limits.queryMs
+    if (typeof text !== 'string') this.#heavy.add(owner)
+    if (!maintenance) this.#heavy.noteRead(owner, now)
     return new Promise((resolve, reject) => {
       const sql = firstSql(task)
       const read = {
@@ -115,13 +112,7 @@ export class ReaderPool {
         resolve,
         reject,
       }
-      if (
-        !maintenance &&
-        this.#slowSql.size > 0 &&
-        this.#slowSql.has(owner + sql) &&
-        this.#runAside(read)
-      )
-        return
+      if (!maintenance && this.#watcher.wasSlow(read) && this.#runAside(read)) return
       this.#queue.add(read)
       if (this.#flushing) return
       // All the requests of one turn of the event loop travel in one message.
@@ -174,7 +165,7 @@ export class ReaderPool {
 
   async close(): Promise<void> {
     clearInterval(this.#maintenance)
-    clearTimeout(this.#watching?.timer)
+    this.#watcher.close()
     await this.#readers.close()
   }
 
@@ -183,8 +174,7 @@ export class ReaderPool {
     const reader = this.#readers.all.find(({ role, isIdle }) => role === 'slow-reads' && isIdle)
     if (!reader || this.#queue.isPaused(read)) return false
     reader.state = { is: 'slow', read }
-    reader.run([read], ({ sql }) => this.#crashers.has(sql))
-    this.#watch(WATCH_SLOW_MS)
+    this.#send(reader, [read])
     return true
   }
 
@@ -193,27 +183,46 @@ export class ReaderPool {
     if (this.#readers.failing) {
       for (const read of this.#queue.remove(() => true)) read.resolve(NO_READER)
     }
-    for (let reader = this.#choose(); reader && this.#queue.length > 0; reader = this.#choose()) {
-      const occupied = this.#readers.occupied
-      const reads = this.#queue.take(occupied, occupied.length < this.#limits.slowReads)
-      if (reads.length === 0) break
-      reader.run(reads, ({ sql }) => this.#crashers.has(sql))
-      this.#watch(WATCH_MS)
+    const free = this.#readers.all.filter(({ state }) => state.is === 'available')
+    const staying = free.filter(({ role }) => role === 'general')
+    if (!this.#heavy.areKeptApart) {
+      this.#fill(staying.length > 0 ? staying : free)
+      return
+    }
+    const kept = this.#readers.all.find(({ role, slowRead }) => role === 'general' && !slowRead)
+    const aside = free.filter(({ role }) => role !== 'general')
+    this.#fill(staying.length > 0 ? staying : free, (owner) => !this.#heavy.has(owner))
+    this.#fill(
+      [...aside, ...staying].filter((reader) => reader !== kept),
+      (owner) => this.#heavy.has(owner),
+    )
+  }
+
+  /** Gives batches to the first few. More at work than there are cores would only make the batches smaller. */
+  #fill(readers: ReaderProcess[], isServed?: (owner: string) => boolean): void {
+    const working = readers.slice(0, MOST_WORKING)
+    while (this.#queue.length > 0) {
+      let chosen: ReaderProcess | undefined
+      for (const reader of working)
+        if (
+          reader.state.is === 'available' &&
+          reader.inFlight.length < (chosen?.inFlight.length ?? BATCH_SIZE)
+        )
+          chosen = reader
+      if (!chosen) return
+      const { occupied } = this.#readers
+      const reads = this.#queue.take(occupied, occupied.length < this.#limits.slowReads, isServed)
+      if (reads.length === 0) return
+      this.#send(chosen, reads)
     }
   }
 
-  /**
-   * The reader for the next batch, if one should take it. More readers at work than there are cores
-   * would only make the batches smaller.
-   */
-  #choose(): ReaderProcess | undefined {
-    const free = this.#readers.all.filter(({ state }) => state.is === 'available')
-    const staying = free.filter(({ role }) => role === 'general')
-    let chosen: ReaderProcess | undefined
-    for (const reader of (staying.length > 0 ? staying : free).slice(0, MOST_WORKING)) {
-      if (reader.inFlight.length < (chosen?.inFlight.length ?? BATCH_SIZE)) chosen = reader
-    }
-    return chosen
+  #send(reader: ReaderProcess, reads: Read[]): void {
+    const isHeavy = this.#heavy.areKeptApart && this.#heavy.has(reads[0]?.owner ?? '')
+    const lowered = isHeavy && this.#readers.all.filter(({ role }) => role === 'slow-reads')
+    if (lowered && lowered.length < this.#limits.slowReads) reader.demote()
+    reader.run(reads, ({ sql }) => this.#crashers.has(sql))
+    this.#watcher.watch(reader)
   }
 
   #answered(reader: ReaderProcess, outcomes: Outcome[], halted: boolean): void {
@@ -223,14 +232,14 @@ export class ReaderPool {
     } else {
       const reads = reader.inFlight.splice(0, outcomes.length)
       reader.answered += outcomes.length
-      if (reader.slowRead && !halted)
-        this.#slowSql.delete(reader.slowRead.owner + reader.slowRead.sql)
+      if (reader.slowRead && !halted) this.#watcher.noteQuick(reader.slowRead)
       reader.state = { is: 'available' }
       if (halted) {
         this.#queue.putBack(reader.inFlight.splice(0))
         reader.send('resume')
       }
       for (const [index, outcome] of outcomes.entries()) {
+        if (outcome.packed) this.packedReads++
         if (outcome.more) this.#hold(reader, reads[index], outcome)
         else reads[index]?.resolve(outcome)
       }
@@ -250,7 +259,7 @@ export class ReaderPool {
       rest.stop()
       read?.resolve(NO_READER)
     }
-    this.#watch(WATCH_SLOW_MS)
+    this.#watcher.watch(reader)
   }
 
   #died(reader: ReaderProcess): void {
@@ -278,74 +287,6 @@ export class ReaderPool {
     this.#readers.maintain(this.#mostReaders)
     this.#dispatch()
     return exited
-  }
-
-  #watch(everyMs: number): void {
-    if (this.#watching && this.#watching.everyMs <= everyMs) return
-    clearTimeout(this.#watching?.timer)
-    const look = (): void => {
-      this.#watching = undefined
-      const now = performance.now()
-      for (const reader of this.#readers.all) this.#inspect(reader, now)
-      this.#makeRoom()
-      for (const { slowRead, cursor, inFlight } of this.#readers.all) {
-        if (slowRead || cursor) this.#watch(WATCH_SLOW_MS)
-        else if (inFlight.length > 0) this.#watch(WATCH_MS)
-      }
-    }
-    this.#watching = { timer: setTimeout(look, everyMs), everyMs }
-  }
-
-  #inspect(reader: ReaderProcess, now: number): void {
-    const overdue = reader.cursor?.overdue(now)
-    if (overdue) this.#abort(reader, -1, overdue)
-    const { inFlight, watched } = reader
-    if (inFlight.length === 0 || now - reader.activeAt < WATCH_MS) return
-    const index = reader.running()
-    const job = reader.answered + index
-    if (job !== watched.job || watched.since < reader.activeAt) {
-      reader.watched = { job, since: now }
-      return
-    }
-    if (reader.state.is === 'available') reader.state = { is: 'stalled' }
-    this.#dispatch()
-    const read = inFlight[index]
-    // Between jobs for this long, it is stopped or stuck.
-    if (!read && now - watched.since > STUCK_MS) this.#abort(reader, -1)
-    if (!read || now - watched.since < SHARE_OUT_MS) return
-    if (now > read.deadline || read.abandoned()) {
-      this.#abort(reader, index, new QueryTimeout(this.#limits.queryMs))
-      return
-    }
-    this.#queue.putBack(inFlight.filter((other) => other !== read))
-    reader.inFlight = inFlight.map((other) => (other === read ? read : undefined))
-    // The probes end before a spare would be ready.
-    if (now - watched.since > SLOW_MS && read.task.kind !== 'evaluate')
-      reader.state = { is: 'slow', read }
-    if (now - watched.since > DEMOTE_MS && !isMaintenance(read.task)) {
-      reader.demote()
-      this.#slowSql.set(read.owner + read.sql, true)
-    }
-    if (reader.slowRead) this.#readers.maintain(this.#mostReaders)
-    this.#dispatch()
-  }
-
-  /**
-   * Frees a reader when slow reads have taken them all. Of the owner that has most, the newest gives
-   * way and waits its turn.
-   */
-  #makeRoom(): void {
-    const occupied = this.#readers.occupied
-    if (occupied.length < this.#mostReaders || !this.#queue.hasOrdinary) return
-    const heldBy = ({ slowRead }: ReaderProcess): number =>
-      occupied.filter((each) => each.slowRead?.owner === slowRead?.owner).length
-    const [newest] = occupied
-      .filter(({ cursor }) => !cursor)
-      .sort((a, b) => heldBy(b) - heldBy(a) || b.activeAt - a.activeAt)
-    if (!newest?.slowRead) return
-    this.#queue.addSlow(newest.slowRead)
-    newest.inFlight = []
-    this.#abort(newest, -1)
   }
 
   #maintain(): void {

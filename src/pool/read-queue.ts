@@ -34,10 +34,15 @@ export class ReadQueue {
   }
 
   /** The next batch. A read with the same SQL as a slow one of its owner's that is running counts as slow. */
-  take(occupied: { slowRead: Read | undefined }[], roomForSlow: boolean): Read[] {
+  take(
+    occupied: { slowRead: Read | undefined }[],
+    roomForSlow: boolean,
+    isServed: (owner: string) => boolean = () => true,
+  ): Read[] {
     const batch: Read[] = []
-    while (batch.length === 0 && this.#ordinary.length > 0) {
-      for (const read of this.#ordinary.take(BATCH_SIZE)) {
+    for (let before = -1; batch.length === 0 && before !== this.#ordinary.length; ) {
+      before = this.#ordinary.length
+      for (const read of this.#ordinary.take(BATCH_SIZE, isServed)) {
         if (this.isPaused(read)) this.#paused.push(read)
         else if (
           !roomForSlow &&
@@ -49,7 +54,7 @@ export class ReadQueue {
         else batch.push(read)
       }
     }
-    const slow = roomForSlow && this.#slow.length > 0 ? this.#nextSlow(occupied) : -1
+    const slow = roomForSlow && this.#slow.length > 0 ? this.#nextSlow(occupied, isServed) : -1
     // Last in its batch, it holds up no other read for longer than it takes to notice it.
     if (slow >= 0) batch.push(...this.#slow.splice(slow, 1))
     return batch
@@ -85,11 +90,15 @@ export class ReadQueue {
   }
 
   /** The index of the first slow read of the owner that has fewest running, or -1. */
-  #nextSlow(occupied: { slowRead: Read | undefined }[]): number {
+  #nextSlow(
+    occupied: { slowRead: Read | undefined }[],
+    isServed: (owner: string) => boolean,
+  ): number {
     let [chosen, fewest] = [-1, Number.POSITIVE_INFINITY]
     for (const [at, read] of this.#slow.entries()) {
       const running = occupied.filter(({ slowRead }) => slowRead?.owner === read.owner).length
-      if (running < fewest && !this.isPaused(read)) [chosen, fewest] = [at, running]
+      if (running < fewest && !this.isPaused(read) && isServed(read.owner))
+        [chosen, fewest] = [at, running]
       if (fewest === 0) break
     }
     return chosen

@@ -1,5 +1,6 @@
 import { NearsideError } from '../errors.ts'
 import type { Outcome, ReplicaFile, Task } from '../ipc/messages.ts'
+import type { TaskText } from '../ipc/wire.ts'
 
 /** The rest of a cursor, in the reader that it holds. Take it to its end, or stop it. */
 export interface HeldCursor {
@@ -24,7 +25,7 @@ export interface Read {
   /** Whose turn it takes. */
   readonly owner: string
   /** The task as it is sent. */
-  readonly text: string
+  readonly text: TaskText
   /** See `Job.contentVersion`. */
   readonly contentVersion: number
   /** Its first SQL text, by which the pool recognises one that was slow or crashed a reader. */

@@ -1,5 +1,6 @@
 import { setPriority } from 'node:os'
 import { garbage } from '../garbage.ts'
+import { Rows } from '../hrana/rows.ts'
 import { type Child, spawnChild } from '../ipc/child.ts'
 import {
   type FromReader,
@@ -9,9 +10,11 @@ import {
   type ToReader,
 } from '../ipc/messages.ts'
 import { ProgressCell } from '../ipc/progress-cell.ts'
-import { decodeOutcome, encodeJob } from '../ipc/wire.ts'
+import { RowSlots, SlotFile } from '../ipc/row-slots.ts'
+import { decodeOutcome, encodeJob, type RowSource } from '../ipc/wire.ts'
 import type { ReaderCursor } from './held-cursor.ts'
 import type { Read } from './read.ts'
+import { ReaderOutbox } from './reader-outbox.ts'
 
 export interface ReaderEvents {
   ready(): void
@@ -45,7 +48,15 @@ const LOW_PRIORITY = 10
 /** The front's handle on one reader, and what that reader is doing. */
 export class ReaderProcess {
   readonly #child: Child<ToReader>
+  readonly #outbox = new ReaderOutbox(
+    (message) => this.#child.send(message),
+    () => {
+      this.activeAt = performance.now()
+    },
+  )
   readonly #cell = new ProgressCell()
+  readonly #slotFile = new SlotFile()
+  readonly #slots = RowSlots.open(this.#slotFile.path)
   /** The files that it has been told of and so may have open: by id, the `differing` that it has. */
   readonly files = new Map<number, readonly string[]>()
   /** How many of those have been closed since. */
@@ -64,32 +75,16 @@ export class ReaderProcess {
   constructor(limits: ReaderLimits, events: ReaderEvents) {
     const onReply = (reply: FromReader): void => {
       if (this.state.is === 'ended') return
-      if (reply !== 'ready') {
-        const { outcomes, rows } = Array.isArray(reply)
-          ? { outcomes: reply, rows: undefined }
-          : reply
-        const halted = outcomes.at(-1) === HALTED
-        if (halted) outcomes.pop()
-        for (const { length } of outcomes) garbage.note(length)
-        garbage.note(rows?.length ?? 0)
-        garbage.collectSoon()
-        this.activeAt = performance.now()
-        if (this.state.is === 'stalled') this.state = { is: 'available' }
-        events.answered(
-          this,
-          outcomes.map((text) => decodeOutcome(text, rows)),
-          halted,
-        )
-        return
-      }
-      this.state = { is: 'available' }
-      this.#cell.unlink()
-      events.ready()
+      if (reply === 'ready') this.#started(events)
+      else if (Array.isArray(reply)) this.#receive(reply, undefined, events)
+      else this.#receive(reply.outcomes, this.#rowsIn(reply.rows), events)
     }
+    const args = [this.#cell.path, this.#slots ? this.#slotFile.path : '', JSON.stringify(limits)]
     try {
-      this.#child = spawnChild('reader', [this.#cell.path, JSON.stringify(limits)], onReply)
+      this.#child = spawnChild('reader', args, onReply)
     } catch (error) {
       this.#cell.close()
+      this.#slotFile.close()
       throw error
     }
     this.#child.exited.then(() => {
@@ -119,20 +114,19 @@ export class ReaderProcess {
     const jobs = reads.map((read) => {
       const { id, differing } = read.file
       if (this.files.get(id) !== differing) {
-        this.#child.send(read.file)
+        this.#outbox.send(read.file)
         this.files.set(id, differing)
       }
       return encodeJob(read.file.id, read.contentVersion, needsTextAsBytes(read), read.text)
     })
     if (this.inFlight.length === 0) this.activeAt = performance.now()
     this.inFlight.push(...reads)
-    this.#child.send(jobs)
-    for (const { length } of jobs) garbage.note(length)
-    garbage.collectSoon()
+    this.#outbox.sendBatch(jobs)
+    if (this.#outbox.isBusy && this.state.is === 'available') this.state = { is: 'stalled' }
   }
 
   send(message: 'more' | 'stop' | 'resume'): void {
-    this.#child.send(message)
+    this.#outbox.send(message)
   }
 
   /** Keeps it for slow reads, at a priority that gives the processor to other readers first. */
@@ -149,6 +143,47 @@ export class ReaderProcess {
     if (this.state.is !== 'ended') this.#cell.close()
     this.state = { is: 'ended' }
     this.#child.kill()
+    this.#slotFile.close()
     return this.#child.exited
+  }
+
+  #started(events: ReaderEvents): void {
+    this.state = { is: 'available' }
+    this.#cell.unlink()
+    this.#slotFile.close()
+    events.ready()
+  }
+
+  #receive(texts: string[], rows: RowSource | undefined, events: ReaderEvents): void {
+    const halted = texts.at(-1) === HALTED
+    if (halted) texts.pop()
+    for (const { length } of texts) garbage.note(length)
+    garbage.collectSoon()
+    this.activeAt = performance.now()
+    if (this.state.is === 'stalled') this.state = { is: 'available' }
+    events.answered(
+      this,
+      texts.map((text) => decodeOutcome(text, rows)),
+      halted,
+    )
+  }
+
+  /** A slot is on loan for this turn of the event loop, in which its rows usually reach their sockets. */
+  #rowsIn(place: Uint8Array | number): RowSource {
+    if (typeof place !== 'number') {
+      garbage.note(place.length)
+      return (start, end) => new Rows(place.subarray(start, end))
+    }
+    const slots = this.#slots as RowSlots
+    const lent: Rows[] = []
+    setImmediate(() => {
+      for (const rows of lent) rows.endLoan()
+      slots.setLent(place, false)
+    })
+    return (start, end) => {
+      const rows = new Rows(slots.bytesOf(place).subarray(start, end), true)
+      lent.push(rows)
+      return rows
+    }
   }
 }

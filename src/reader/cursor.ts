@@ -28,7 +28,7 @@ export function* runCursor(session: Session, steps: InlineStep[], mostPackedByte
       query = session.prepare(step.stmt)
       const packed = session.runPacked(query, step.stmt, AS_ENTRIES, mostPackedBytes - packedBytes)
       if (!packed) session.start(query, step.stmt)
-      entries += `{"type":"step_begin","step":${index},"cols":${query.colsJson}}\n${packed?.mark ?? ''}`
+      entries += `{"type":"step_begin","step":${index},"cols":${query.colsJson}}\n${packed?.text ?? ''}`
       packedBytes += packed?.bytes ?? 0
       const keep = session.wantsRows(step.stmt)
       while (!packed && !query.done) {

@@ -10,6 +10,7 @@ import {
   type ToReader,
 } from '../ipc/messages.ts'
 import { progressWriter } from '../ipc/progress-cell.ts'
+import { RowSlots } from '../ipc/row-slots.ts'
 import { decodeJob, encodeOutcome, isJobOn } from '../ipc/wire.ts'
 import { analyse, charsOf, type Question } from '../sql/analysis.ts'
 import { Connection } from './connection.ts'
@@ -44,11 +45,14 @@ class Reader {
    * another's WAL from being emptied.
    */
   #inSnapshot: Connection | undefined
+  /** The large jobs of the next batch, by their places in it. */
+  readonly #arrived = new Map<number, string>()
   #jobsRun = 0
   #halted = false
   #cursor: Cursor | undefined
 
-  constructor(cellPath: string, limits: ReaderLimits) {
+  constructor(cellPath: string, slotsPath: string, limits: ReaderLimits) {
+    output.slots = RowSlots.open(slotsPath)
     this.#noteProgress = progressWriter(cellPath)
     this.#limits = limits
     garbage.mostBytes = limits.garbageBytes
@@ -58,6 +62,8 @@ class Reader {
 
   handle(message: ToReader): void {
     if (Array.isArray(message)) {
+      for (const [place, job] of this.#arrived) message[place] = job
+      this.#arrived.clear()
       if (!this.#halted) this.#runBatch(message)
     } else if (message === 'resume') {
       this.#halted = false
@@ -66,6 +72,8 @@ class Reader {
     } else if (message === 'stop') {
       this.#cursor?.return({})
       this.#reply([{}])
+    } else if ('part' in message) {
+      this.#arrived.set(message.place, (this.#arrived.get(message.place) ?? '') + message.part)
     } else {
       // A connection keeps the object that it was opened with.
       this.#files.set(message.id, Object.assign(this.#files.get(message.id) ?? {}, message))
@@ -93,7 +101,7 @@ class Reader {
       if (this.#halted) break
       jobBegan = now
       // A failure may have ended the snapshot, which a reply renews.
-      if (!outcome.fallback && now - sliceBegan < SLICE_MS) continue
+      if (!outcome.fallback && now - sliceBegan < SLICE_MS && !output.isFilling) continue
       this.#reply(outcomes)
       outcomes = []
       sliceBegan = jobBegan = performance.now()
@@ -111,7 +119,7 @@ class Reader {
     if (halted) encoded.push(HALTED)
     if (output.isEmpty) return void process.send?.(encoded)
     const rows = output.take()
-    garbage.note(rows.length)
+    if (typeof rows !== 'number') garbage.note(rows.length)
     process.send?.({ outcomes: encoded, rows })
   }
 
@@ -193,7 +201,7 @@ function guarded(run: () => Outcome): Outcome {
   }
 }
 
-export function runReader([cellPath = '', limits = '']: string[]): void {
-  const reader = new Reader(cellPath, JSON.parse(limits))
+export function runReader([cellPath = '', slotsPath = '', limits = '']: string[]): void {
+  const reader = new Reader(cellPath, slotsPath, JSON.parse(limits))
   serveParent<ToReader>((message) => reader.handle(message))
 }

@@ -1,43 +1,62 @@
+import { type RowSlots, SLOT_BYTES } from '../ipc/row-slots.ts'
 import { markOf } from '../ipc/wire.ts'
 
-const USUAL_BYTES = 512 * 1024
+const NOTHING = Buffer.alloc(0)
+/** A few rows cost less as part of the text. */
+const MOST_INLINE_BYTES = 2048
 
 /** The rows that a reader has written as bytes since its last reply. They travel beside its text. */
 class Output {
-  bytes = new Uint8Array(USUAL_BYTES)
-  view = new DataView(this.bytes.buffer)
+  slots: RowSlots | undefined
+  bytes: Buffer = NOTHING
+  view = new DataView(NOTHING.buffer as ArrayBufferLike)
+  /** The shared slot that `bytes` is, or -1. */
+  #slot = -1
   #length = 0
 
   get isEmpty(): boolean {
     return this.#length === 0
   }
 
+  /** Whether it should be sent before more is added, which might not fit a slot. */
+  get isFilling(): boolean {
+    return this.#length > SLOT_BYTES / 2
+  }
+
   /** Makes sure that so many more bytes fit, and gives the index at which they go. */
   makeRoom(more: number): number {
-    if (this.#length + more > this.bytes.length) this.#resize(this.#length * 2 + more)
+    const free =
+      this.isEmpty && this.#slot < 0 && more <= SLOT_BYTES ? (this.slots?.free ?? -1) : -1
+    if (this.slots && free >= 0) this.#moveTo(this.slots.bytesOf(free), free)
+    else if (this.#length + more > this.bytes.length)
+      this.#moveTo(Buffer.allocUnsafeSlow(this.#length * 2 + more), -1)
     return this.#length
   }
 
   /** Keeps what has been written up to `end`, and gives what stands for it in a text. */
   keep(end: number): string {
+    if (end - this.#length <= MOST_INLINE_BYTES)
+      return this.bytes.toString('utf8', this.#length, end)
     const mark = markOf(this.#length, end)
     this.#length = end
     return mark
   }
 
-  /** All that has been kept. */
-  take(): Uint8Array {
-    const taken = this.bytes.slice(0, this.#length)
+  /** All that has been kept, or the slot that has it. */
+  take(): Uint8Array | number {
+    const taken =
+      this.#slot >= 0 ? this.#slot : new Uint8Array(this.bytes.subarray(0, this.#length))
+    if (this.#slot >= 0) this.slots?.setLent(this.#slot, true)
     this.#length = 0
-    if (this.bytes.length > USUAL_BYTES) this.#resize(USUAL_BYTES)
+    this.#moveTo(NOTHING, -1)
     return taken
   }
 
-  #resize(size: number): void {
-    const bytes = new Uint8Array(size)
+  #moveTo(bytes: Buffer, slot: number): void {
     bytes.set(this.bytes.subarray(0, this.#length))
     this.bytes = bytes
-    this.view = new DataView(bytes.buffer)
+    this.view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length)
+    this.#slot = slot
   }
 }
 

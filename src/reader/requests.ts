@@ -85,7 +85,7 @@ export class RequestRunner {
       ? this.#session.runPacked(query, stmt, IN_RESULT, this.#budget)
       : undefined
     this.#budget -= packed?.bytes ?? 0
-    const rows = packed?.mark ?? this.#rows(query, stmt, answered && this.#session.wantsRows(stmt))
+    const rows = packed?.text ?? this.#rows(query, stmt, answered && this.#session.wantsRows(stmt))
     const cols = answered ? this.#spend(query.colsJson) : ''
     const milliseconds = Math.round((performance.now() - began) * 1000) / 1000
     // The addon does not tell how many rows it scanned.

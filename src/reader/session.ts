@@ -19,6 +19,7 @@ export class Session {
   autocommit = true
   #failed = false
   #volatile = false
+  #packed = false
 
   constructor(connection: Connection, textAsBytes: boolean, mayPack: boolean) {
     this.mayPack = mayPack
@@ -34,9 +35,10 @@ export class Session {
     mostBytes: number,
   ): PackedResult | undefined {
     this.#volatile ||= query.volatile
-    return this.mayPack && this.wantsRows(stmt)
-      ? query.runPacked(stmt, framing, mostBytes)
-      : undefined
+    if (!this.mayPack || !this.wantsRows(stmt)) return undefined
+    const result = query.runPacked(stmt, framing, mostBytes)
+    if (result) this.#packed = true
+    return result
   }
 
   prepare(stmt: InlineStmt): Query {
@@ -85,6 +87,7 @@ export class Session {
     if (!this.autocommit && !outcome.more) return { fallback: 'open-transaction' }
     if (this.#failed) outcome.fallback = 'failed'
     if (this.#volatile) outcome.volatile = true
+    if (this.#packed) outcome.packed = true
     return outcome
   }
 }

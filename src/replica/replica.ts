@@ -2,12 +2,14 @@ import type { WriteAck } from '../config/settings.ts'
 import { messageOf } from '../errors.ts'
 import { isError } from '../hrana/pieces.ts'
 import { NO_INDEX, type Task } from '../ipc/messages.ts'
+import type { TaskText } from '../ipc/wire.ts'
 import type { Log } from '../observe/log.ts'
 import type { SyncTraffic } from '../observe/metrics.ts'
 import type { Answer, Asker } from '../pool/read.ts'
 import type { SchemaObject } from '../sql/schema-reach.ts'
 import { Bookmarks } from './bookmarks.ts'
 import { Coverage, SYNC_WAIT_MS } from './coverage.ts'
+import { Freshness, type FreshnessOptions } from './freshness.ts'
 import { IntegrityCheck } from './integrity.ts'
 import { Schedule } from './schedule.ts'
 import { ReplicaState } from './state.ts'
@@ -18,15 +20,11 @@ import { type SyncHost, Synchronizer } from './sync/synchronizer.ts'
 import { TableUsage } from './table-usage.ts'
 import type { Workers } from './workers.ts'
 
-export interface ReplicaOptions {
+export interface ReplicaOptions extends FreshnessOptions {
   name: string
   path: string
   encryptionKey: string | undefined
   syncIntervalMs: number
-  /** A read that finds the replica older than this starts a sync. Unset, nothing is pushed either. */
-  freshWithinMs: number | undefined
-  /** Whether it keeps its push stream while nobody reads it. */
-  isAlwaysFollowed: boolean
   writeAck: WriteAck
   maxStalenessMs: number | undefined
   engine: OriginEngine
@@ -55,11 +53,8 @@ export interface Facts {
 }
 
 const PROGRESS_EVERY_MS = 2000
-/** How long after its last read a database keeps its push stream. */
-const FOLLOWED_MS = 60_000
 /** About how long a small sync takes beyond its round trip. */
 const APPLY_MS = 10
-const LONGEST_CACHED_TASK = 256 * 1024
 
 /** One database's local copy: keeps it fresh, and knows when it may be read. */
 export class Replica {
@@ -78,9 +73,7 @@ export class Replica {
   readonly #synchronizer: Synchronizer
   /** sqld's name for its run, as of the last good sync. */
   #runId: string | null
-  #readAt = Date.now()
-  /** Whether the last sync brought anything. */
-  #wasBehind = false
+  readonly #freshness: Freshness
   readonly #integrity: IntegrityCheck
 
   /** Throws a `UsageError` if the path holds something that is not a replica. */
@@ -100,6 +93,7 @@ export class Replica {
       sync: (serial, expectsChanges) => this.#sync(serial, expectsChanges),
       notBefore: () => this.#synchronizer.retryAt,
     })
+    this.#freshness = new Freshness(options, state, this.schedule)
     this.bookmarks = new Bookmarks(options.name, state, this.schedule)
     const host = this.#host()
     this.#synchronizer = new Synchronizer(store, origin, options.encryptionKey, {
@@ -155,22 +149,18 @@ export class Replica {
     }
   }
 
-  /** Call for each read. One that finds the replica old starts a sync, and does not wait for it. */
+  /** Call for each read. */
   noteRead(task: Task): void {
-    const { freshWithinMs, writeAck } = this.#options
-    this.#readAt = Date.now()
-    if (writeAck === 'auto') this.usage.noteRead(task, this.#readAt)
-    if (freshWithinMs === undefined) return
-    // While others keep writing, the sync sets out a round trip early so as to be back in time.
-    const leadMs = this.#wasBehind ? Math.min(this.#origin.roundTripMs, freshWithinMs / 2) : 0
-    if (this.state.ageAt(this.#readAt) > freshWithinMs - leadMs) this.schedule.poll()
+    const now = Date.now()
+    if (this.tracksTables) this.usage.noteRead(task, now)
+    this.#freshness.noteRead(now, this.#origin.roundTripMs)
   }
 
   /**
    * Runs a task on the replica, given also as its `taskText`. The answer may be shared with other
    * callers, and must not be changed.
    */
-  async read(task: Task, text: string, asker: Asker): Promise<Answer> {
+  async read(task: Task, text: TaskText, asker: Asker): Promise<Answer> {
     const { file } = this.#synchronizer
     const { readers, results } = this.#workers
     const differing = this.#options.engine.differing()
@@ -179,9 +169,8 @@ export class Replica {
       this.state.forgetResults()
     }
     const version = this.state.contentVersion
-    const key = version + text
-    const isCacheable = version !== 0 && text.length <= LONGEST_CACHED_TASK
-    const cached = isCacheable && results.get(key)
+    const key = version !== 0 && typeof text === 'string' && version + text
+    const cached = key && results.get(key)
     if (cached) return cached
     let answer = await readers.run(file, task, asker, text, version)
     if (answer.withoutSnapshot && version !== this.state.contentVersion)
@@ -192,7 +181,7 @@ export class Replica {
     }
     if (answer.fallback === 'damaged') this.#integrity.start(this.#synchronizer.file)
     this.#addIndex(answer)
-    if (isCacheable && version === this.state.contentVersion) results.offer(key, answer)
+    if (key && version === this.state.contentVersion) results.offer(key, answer)
     return answer
   }
 
@@ -247,7 +236,6 @@ export class Replica {
 
   #host(): SyncHost {
     const { state, bookmarks, schedule } = this
-    const { freshWithinMs, isAlwaysFollowed } = this.#options
     return {
       arriving: (commits) => {
         state.contentChanging()
@@ -262,9 +250,7 @@ export class Replica {
         bookmarks.reset()
         this.usage.forgetSchema()
       },
-      isWanted: () =>
-        freshWithinMs !== undefined &&
-        (isAlwaysFollowed || Date.now() - this.#readAt < FOLLOWED_MS),
+      isWanted: () => this.#freshness.wantsPush,
       reaches: (frame, limitMs) => state.reaches(frame, limitMs),
       poll: () => void schedule.request(),
     }
@@ -306,7 +292,7 @@ export class Replica {
     try {
       await this.#synchronizer.sync(began, expectsChanges)
       if (!this.#store.isChanging) this.#notePosition()
-      this.#wasBehind = this.#store.manifest.newestCommit !== newestCommit
+      this.#freshness.wasBehind = this.#store.manifest.newestCommit !== newestCommit
       const { runId } = this.#store.manifest
       await this.#options.engine.synced(this.#runId, runId)
       this.#runId = runId

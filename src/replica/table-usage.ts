@@ -1,4 +1,4 @@
-import { textsOf } from '../hrana/texts.ts'
+import { textsOfAll } from '../hrana/texts.ts'
 import type { Task } from '../ipc/messages.ts'
 import { charsOf } from '../sql/analysis.ts'
 import type { SchemaObject } from '../sql/schema-reach.ts'
@@ -26,7 +26,7 @@ export interface SchemaSource {
 
 function textsOfTask(task: Task): string[] {
   if (task.kind === 'cursor') return task.steps.map(({ stmt }) => stmt.sql)
-  return task.kind === 'requests' ? task.requests.flatMap(textsOf) : []
+  return task.kind === 'requests' ? textsOfAll(task.requests) : []
 }
 
 /** Which of one replica's tables a request uses, and how often each has been read lately. */

@@ -3,9 +3,12 @@ import { NearsideError } from '../errors.ts'
 import { garbage } from '../garbage.ts'
 import { undecodable } from '../hrana/decode.ts'
 import type { Reservation } from '../memory-budget.ts'
+import { nextTurn } from '../slices.ts'
 
 /** A body up to this size is read in one piece, which is faster. */
 const SMALL_BYTES = 16 * 1024
+/** A body past this size is joined in a turn of its own. */
+const STALLING_BYTES = 1024 * 1024
 const SWEEP_MS = 250
 const STRANGERS_BYTES = 16 * 1024
 const MOST_STRANGERS = 512
@@ -77,7 +80,11 @@ export async function readBody(
   await memory?.grow(size * (COPIES.body - 1))
   garbage.note(size)
   garbage.collectSoon()
-  return Buffer.concat(chunks)
+  if (size <= STALLING_BYTES) return Buffer.concat(chunks)
+  await nextTurn()
+  const body = Buffer.concat(chunks.splice(0))
+  await nextTurn()
+  return body
 }
 
 /** The body of a request whose caller is not known yet. Past so many at once, the oldest is given up. */

@@ -3,7 +3,7 @@ import type { Limits } from '../config/settings.ts'
 import type { Database } from '../database/database.ts'
 import { ProtocolError } from '../errors.ts'
 import { SMALL_CHARS } from '../hrana/json-shape.ts'
-import { bytesOf, sizeOf } from '../hrana/pieces.ts'
+import { sizeOf } from '../hrana/pieces.ts'
 import type { Reservation } from '../memory-budget.ts'
 import { nextTurn } from '../slices.ts'
 import { ownerOf, type RequestContext } from '../stream/context.ts'
@@ -131,12 +131,11 @@ function sending(
     memory?.release()
     return reply as Reply
   }
-  const whole = isWhole ? bytesOf(body) : body
-  if (whole instanceof Uint8Array) memory?.resize(whole.length)
+  if (isWhole) memory?.resize(sizeOf(body))
   const pacing = {
     clientMs,
     cut: () => c.env.timeout(c.req.raw, 1),
     onEnd: () => memory?.release(),
   }
-  return { ...reply, body: paced(whole instanceof Uint8Array ? piecesOf(whole) : whole, pacing) }
+  return { ...reply, body: paced(isWhole ? piecesOf(body) : body, pacing) }
 }

@@ -1,3 +1,4 @@
+import type { Json } from '../hrana/types.ts'
 import type { ChunkSource } from './streamed-body.ts'
 
 const PIECE_BYTES = 256 * 1024
@@ -14,16 +15,26 @@ export interface Pacing {
   onEnd(): void
 }
 
-/** A large body in pieces. */
-export function piecesOf(bytes: Uint8Array): ChunkSource {
-  let at = 0
-  return {
-    async next() {
-      at += PIECE_BYTES
-      return at - PIECE_BYTES < bytes.length ? bytes.subarray(at - PIECE_BYTES, at) : undefined
-    },
-    cancel() {},
+function* chunksOf(pieces: (string | Uint8Array)[]): Generator<Uint8Array, undefined> {
+  for (const piece of pieces) {
+    for (let start = 0, end = PIECE_BYTES; start < piece.length; start = end, end += PIECE_BYTES) {
+      if (typeof piece !== 'string') yield piece.subarray(start, end)
+      else {
+        if ((piece.codePointAt(end - 1) ?? 0) > 0xffff) end++
+        yield Buffer.from(piece.slice(start, end))
+      }
+    }
   }
+}
+
+/** A large body in pieces. Text is encoded only as it is sent. */
+export function piecesOf(body: Json | Uint8Array): ChunkSource {
+  const chunks = chunksOf(
+    Array.isArray(body)
+      ? body.map((piece) => (typeof piece === 'string' ? piece : piece.keep()))
+      : [body],
+  )
+  return { next: async () => chunks.next().value, cancel() {} }
 }
 
 /**

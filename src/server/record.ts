@@ -1,6 +1,7 @@
 import { AuthError, type Caller } from '../access/caller.ts'
 import { NearsideError, statusOf, toHranaError } from '../errors.ts'
 import type { AuditEntry } from '../observe/audit.ts'
+import { noteOrdinary } from '../slices.ts'
 import type { RequestContext } from '../stream/context.ts'
 import type { Services } from './services.ts'
 
@@ -50,7 +51,8 @@ export function record(
     audit.record({ event: 'write', ...whoIs(entry), statements: context.writes, outcome })
   }
   const ms = Math.round((performance.now() - entry.began) * 100) / 100
-  metrics.noteRequest(context?.route ?? 'none', status, ms)
+  if (context && !context.isLarge) noteOrdinary(entry.began)
+  metrics.requests.note(context?.route ?? 'none', status, ms)
   if (context) traffic.note(context.route === 'local', ms)
   if (context) statements.note(context, ms)
   if (!settings.quiet)

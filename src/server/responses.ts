@@ -1,5 +1,4 @@
 import { statusOf, toHranaError } from '../errors.ts'
-import { bytesOf, sizeOf } from '../hrana/pieces.ts'
 import type { Json } from '../hrana/types.ts'
 
 /**
@@ -37,6 +36,9 @@ export function errorReply(error: unknown): Reply {
  */
 const LARGEST_BUFFERED = 15 * 1024
 
+/** Has Bun gather the pieces of a body, and send them at once with their length. */
+const GATHERED = { highWaterMark: 512 * 1024 }
+
 export function toResponse(
   { status, type, body }: Reply<ReadableStream>,
   headers: Record<string, string>,
@@ -44,11 +46,13 @@ export function toResponse(
   headers['content-type'] = type
   if (body === null || body instanceof ReadableStream)
     return new Response(body, { status, headers })
-  if (sizeOf(body) <= LARGEST_BUFFERED)
-    return new Response(Array.isArray(body) ? bytesOf(body) : body, { status, headers })
+  if (!Array.isArray(body) && body.length <= LARGEST_BUFFERED)
+    return new Response(body, { status, headers })
   const pull = (controller: ReadableStreamDirectController): void => {
-    controller.write(Array.isArray(body) ? bytesOf(body) : body)
+    if (!Array.isArray(body)) controller.write(body)
+    else
+      for (const piece of body) controller.write(typeof piece === 'string' ? piece : piece.take())
     controller.end()
   }
-  return new Response(new ReadableStream({ type: 'direct', pull }), { status, headers })
+  return new Response(new ReadableStream({ type: 'direct', pull }, GATHERED), { status, headers })
 }

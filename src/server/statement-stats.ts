@@ -3,10 +3,12 @@ import { AdmissionFilter } from '../admission-filter.ts'
 import { textsOf } from '../hrana/texts.ts'
 import { shapeOf } from '../sql/shape.ts'
 import type { RequestContext } from '../stream/context.ts'
+import type { Planned } from '../stream/plan.ts'
 
 const SHAPES_KEPT = 500
 const LONGEST = 1000
 const SHOWN = 15
+const OPENING = /^(begin|pragma foreign_keys)/i
 
 export interface StatementStat {
   shape: string
@@ -17,6 +19,12 @@ export interface StatementStat {
   reasons: Record<string, number>
 }
 
+function mainText(planned: Planned[]): string | undefined {
+  for (const { request } of planned)
+    for (const text of textsOf(request)) if (!OPENING.test(text)) return text
+  return undefined
+}
+
 /** Requests by the shape of their first statement that is not a BEGIN. */
 export class StatementStats {
   readonly #shapes = new LRUCache<string, string>({ max: SHAPES_KEPT })
@@ -24,9 +32,7 @@ export class StatementStats {
   readonly #stats = new LRUCache<string, StatementStat>({ max: SHAPES_KEPT })
 
   note({ planned, reason }: RequestContext, ms: number): void {
-    const sql = planned
-      ?.flatMap(({ request }) => textsOf(request))
-      .find((text) => !/^(begin|pragma foreign_keys)/i.test(text))
+    const sql = planned && mainText(planned)
     if (sql === undefined) return
     let shape = this.#shapes.get(sql)
     if (shape === undefined) {

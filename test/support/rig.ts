@@ -126,3 +126,11 @@ export function isRunning(pid) {
     .trim()
   return state !== '' && !state.startsWith('Z')
 }
+
+/** The sum of a metric's series. `name` is without its prefix, and may end in some labels. */
+export async function metricOf(node, name) {
+  const headers = { authorization: `Bearer ${node.env.PROXY_AUTH_TOKEN}` }
+  const lines = (await (await fetch(`${node.url}/metrics`, { headers })).text()).split('\n')
+  const series = lines.filter((line) => line.startsWith(`nearside_${name}`))
+  return series.reduce((sum, line) => sum + Number(line.split(' ').at(-1)), 0)
+}

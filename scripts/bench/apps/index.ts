@@ -10,3 +10,5 @@ export function visitOf(url: string, authToken: string | undefined): Action[] {
   const client = createClient({ url, authToken })
   return [...accountActions(client), ...shopActions(client)]
 }
+
+export { relationalSql } from './blog.ts'

@@ -8,8 +8,8 @@ import { output } from '../output.ts'
 import { type PackedColumn, packedSql } from './sql.ts'
 import { type Framing, mostUnpacked, UNEXPECTED_FLOAT, unpack } from './unpack.ts'
 
-/** A query is worth packing once it has given this many rows, so many at a time, in cells this small. */
-const WORTH = { rows: 200, rowsPerRun: 3, bytesPerCell: 256 }
+/** A query is worth packing once it has given this many rows, in cells this small. */
+const WORTH = { rows: 200, bytesPerCell: 256 }
 const LEAST_ROW_BOUND = 256
 /** The most that SQLite hands over. What it builds first is bounded by the rows, and by its heap. */
 const MOST_PACKED_BYTES = 3 * 1024 * 1024
@@ -19,10 +19,10 @@ const LONGEST_PAUSE = 1024
 /** Errors after which SQLite may have ended the snapshot, so that the whole job must run again. */
 const ENDS_SNAPSHOT = /^SQLITE_(NOMEM|IOERR|FULL|INTERRUPT)/
 
-/** All rows of one run, as JSON in the reader's output. */
+/** All rows of one run, as JSON. */
 export interface PackedResult {
-  /** What stands for them in the text of a result. */
-  mark: string
+  /** Their JSON, or what stands for it in the text of a result. */
+  text: string
   rows: number
   bytes: number
 }
@@ -34,7 +34,7 @@ export class PackedRows {
   readonly #query: string
   readonly #columns: PackedColumn[]
   #prepared: { statement: EngineStatement; rowBound: number } | undefined
-  #seen = { runs: 0, rows: 0, chars: 0, mostRows: 0 }
+  #seen = { rows: 0, chars: 0, mostRows: 0 }
   /** How many runs go the general way before it is tried again, and how many will after the next failure. */
   #pause = { left: 0, next: 1 }
 
@@ -47,7 +47,6 @@ export class PackedRows {
   /** Call after a run has gone the general way to its end. */
   noteRun(rows: number, chars: number): void {
     const seen = this.#seen
-    seen.runs++
     seen.rows += rows
     seen.chars += chars
     if (chars <= MOST_PACKED_BYTES) seen.mostRows = Math.max(seen.mostRows, rows)
@@ -74,12 +73,8 @@ export class PackedRows {
     if (PackedRows.mode !== 'auto')
       return PackedRows.mode === 'always' && this.#pause.left < Number.POSITIVE_INFINITY
     if (this.#pause.left > 0) return --this.#pause.left < 0
-    const { runs, rows, chars } = this.#seen
-    return (
-      rows >= WORTH.rows &&
-      rows >= runs * WORTH.rowsPerRun &&
-      chars <= rows * this.#columns.length * WORTH.bytesPerCell
-    )
+    const { rows, chars } = this.#seen
+    return rows >= WORTH.rows && chars <= rows * this.#columns.length * WORTH.bytesPerCell
   }
 
   #run(args: Cell[], framing: Framing, mostBytes: number): PackedResult | undefined {
@@ -87,7 +82,7 @@ export class PackedRows {
     if (!prepared) return undefined
     const [count, blob] = prepared.statement.only(args) as [bigint, Uint8Array | null]
     const rows = Number(count)
-    if (rows === 0) return { mark: '', rows, bytes: 0 }
+    if (rows === 0) return { text: '', rows, bytes: 0 }
     if (rows >= prepared.rowBound || !blob || blob.length > mostBytes || !isUtf8(blob))
       return undefined
     const start = output.makeRoom(mostUnpacked(blob.length, rows, this.#columns.length))
@@ -98,7 +93,7 @@ export class PackedRows {
       this.#prepared = undefined
     }
     if (end < 0 || end - start > mostBytes) return undefined
-    return { mark: output.keep(end), rows, bytes: end - start }
+    return { text: output.keep(end), rows, bytes: end - start }
   }
 
   #prepare(): { statement: EngineStatement; rowBound: number } | undefined {

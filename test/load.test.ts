@@ -20,6 +20,7 @@ import {
 import { peakDuring, rawRequest, sendUnfinishedFrame } from './support/load.ts'
 import { Rig, TOKEN, until } from './support/rig.ts'
 import { openSocket } from './support/socket.ts'
+import { tampered } from './support/tamper.ts'
 import { bearer } from './support/tokens.ts'
 
 const rig = new Rig('each')
@@ -356,6 +357,26 @@ describe('shares', () => {
     await run(origin, 'INSERT INTO t VALUES (1)')
     const writer = streamOf(node)
     for (const each of ['BEGIN', 'INSERT INTO t VALUES (1)', 'COMMIT']) await writer.rows(each)
+  })
+
+  test('transactions that are still being closed count as open', async () => {
+    const origin = await rig.sqld()
+    const closed = Promise.withResolvers()
+    const slow = tampered(rig, origin, (_, __, body) =>
+      String(body).endsWith('[{"type":"close"}]}') ? closed.promise : undefined,
+    )
+    const node = await rig.node(slow, { NEARSIDE_READ_TOKEN: READ_ONLY })
+    for (const _ of [1, 2]) {
+      const session = await openSocket(node, { jwt: READ_ONLY })
+      await times(70, async (_, n) => {
+        await session.send({ type: 'open_stream' }, n + 2)
+        await session.send(execute('BEGIN'), n + 2)
+      })
+      session.socket.close()
+      await session.closed
+    }
+    expect((await query(origin, 'SELECT 1')).status).toBe(200)
+    closed.resolve()
   })
 
   test('reads that the origin is slow to answer take turns, and a write passes them', async () => {

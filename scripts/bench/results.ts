@@ -51,7 +51,8 @@ export async function* results(stage: Stage): AsyncGenerator<Figure> {
   ]
   for (const [name, unchecked, target, cursor] of works) {
     const work = await withKnownAnswers(stage.origin, unchecked)
-    const load = { cursor, connections: work.rows > 1000 ? 4 : 32 }
+    // With the checking read, that is as many long cursors as a node holds at once.
+    const load = { cursor, connections: work.rows > 1000 ? 3 : 32 }
     await rateOf(node, work, { ...load, seconds: 1 })()
     const rates = await interleaved(ROUNDS, {
       node: rateOf(node, work, load),

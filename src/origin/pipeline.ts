@@ -65,9 +65,9 @@ export async function sendPipeline(
   return { stream: nextStream(origin, stream, body), results }
 }
 
-/** Ends a stream that the caller no longer needs, without waiting. The origin rolls back. */
-export function releaseStream(origin: Origin, stream: OriginStream): void {
-  sendPipeline(origin, stream, [{ type: 'close' }], OWN_READ).catch(() => {})
+/** Ends a stream that the caller no longer needs. The origin rolls back. It never rejects. */
+export async function releaseStream(origin: Origin, stream: OriginStream): Promise<void> {
+  await sendPipeline(origin, stream, [{ type: 'close' }], OWN_READ).catch(() => {})
 }
 
 function* parseObject(text: string): Sliced<Record<string, unknown> | undefined> {

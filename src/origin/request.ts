@@ -38,6 +38,8 @@ const SILENCE_MS = 750
  * The upload rate that is assumed. An upload can fill the link, so the first probe waits for it.
  */
 const UPLOAD_BYTES_PER_MS = 250
+/** How long a transaction's answer is awaited after its caller has gone. Only its baton can close it. */
+const BOUND_MS = 5000
 const LONGEST_ERROR = 64 * 1024
 
 /** One request to the origin, in which no wait is without a limit. */
@@ -137,7 +139,7 @@ export class OriginRequest {
 
   async #guard<T>(work: Promise<T>, allowanceMs: number): Promise<T> {
     const origin = this.#origin
-    const { writes } = this.#options
+    const { writes, isBound } = this.#options
     const began = performance.now()
     let failure: NearsideError | undefined
     let settled = false
@@ -151,7 +153,7 @@ export class OriginRequest {
       if (now - began >= origin.limits.originMs) {
         const cause = `it did not answer within ${origin.limits.originMs / 1000} s`
         giveUp(writes ? new OutcomeUnknown(cause, 504) : new OriginTimeout(cause))
-      } else if (!writes && this.#options.abandoned()) {
+      } else if (!writes && this.#options.abandoned() && !(isBound && now - began < BOUND_MS)) {
         giveUp(new OriginTimeout('the caller has gone'))
       } else if (now - began > allowanceMs && now - origin.heardAt >= SILENCE_MS / 2) {
         if (!(await origin.probe())) giveUp(networkFailure(new Error('it does not answer'), writes))

@@ -2,6 +2,7 @@ import { NearsideError } from '../errors.ts'
 import type { Claim } from '../origin/connections.ts'
 import { OriginUnavailable } from '../origin/failures.ts'
 import { releaseStream } from '../origin/pipeline.ts'
+import type { OriginStream } from '../origin/request.ts'
 import { opensTransaction } from '../sql/classify.ts'
 import type { Backend, RequestContext } from './context.ts'
 import { effectsOf, type Planned, pinsStream } from './plan.ts'
@@ -50,13 +51,24 @@ export async function connect(
     if (!state.origin || replica.protocol === 2) return
     const spare = claimFor('spare')
     if (connections.tryTake(spare)) return void connections.keep(spare, state.origin.baton)
-    releaseStream(origin, state.origin)
+    closeAtOrigin({ origin, connections }, state.origin)
     state.origin = undefined
     loseCounters(state)
   }
   if (await requests.take(inFlight, originMs)) return { end }
   end()
   throw busy()
+}
+
+/** Closes a stream without waiting. Until the origin has done so, it still takes a connection. */
+export function closeAtOrigin(
+  { origin, connections }: Pick<Backend, 'origin' | 'connections'>,
+  stream: OriginStream,
+): void {
+  const kept = connections.resume(stream.baton)
+  const claim = kept ?? { owner: '', mayWrite: true, use: 'spare' }
+  if (!kept) connections.count(claim)
+  releaseStream(origin, stream).then(() => connections.release(claim))
 }
 
 function busy(): OriginUnavailable {

@@ -3,8 +3,8 @@ import { errorEntry } from '../hrana/encode.ts'
 import type { InlineStep } from '../hrana/types.ts'
 import { OriginCursor, type OriginEntry } from '../origin/cursor.ts'
 import { BLOCKED, networkFailure } from '../origin/failures.ts'
-import { ownStatement, releaseStream } from '../origin/pipeline.ts'
-import type { Connection } from './connection.ts'
+import { ownStatement } from '../origin/pipeline.ts'
+import { type Connection, closeAtOrigin } from './connection.ts'
 import type { Backend, RequestContext } from './context.ts'
 import { type Entries, type MoreEntries, withIdleLimit } from './entries.ts'
 import { SCHEMA_VERSION } from './footprint.ts'
@@ -120,7 +120,7 @@ class ForwardedCursor implements MoreEntries {
     while (this.#keepsStream && !this.ended && performance.now() < deadline) await this.next()
     if (this.ended) return
     this.#cursor.cancel()
-    if (this.#cursor.stream) releaseStream(this.#backend.origin, this.#cursor.stream)
+    if (this.#cursor.stream) closeAtOrigin(this.#backend, this.#cursor.stream)
     await this.#abandon(new Error('the caller left before the end'))
   }
 

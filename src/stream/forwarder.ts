@@ -1,7 +1,8 @@
 import { OriginUnavailable, OutcomeUnknown, StreamExpired } from '../origin/failures.ts'
-import { ownStatement, releaseStream, sendPipeline } from '../origin/pipeline.ts'
+import { ownStatement, sendPipeline } from '../origin/pipeline.ts'
 import type { OriginStream, RequestOptions } from '../origin/request.ts'
 import type { PendingWrite } from '../replica/coverage.ts'
+import { closeAtOrigin } from './connection.ts'
 import type { Backend, RequestContext } from './context.ts'
 import { footprintOf, tablesOf } from './footprint.ts'
 import { altersStream, type Effects, type Planned } from './plan.ts'
@@ -135,7 +136,7 @@ export class Forwarder {
 
   /** Takes in the origin's answer. When this resolves, no read on the node can miss its writes. */
   async settle(outcome: StreamOutcome): Promise<void> {
-    const { origin, replica } = this.#backend
+    const { replica } = this.#backend
     const { autocommit, effects, index } = outcome
     const state = this.#state
     const wrote = effects.writes || this.#wasDirty
@@ -146,7 +147,7 @@ export class Forwarder {
     this.#record(outcome)
     if (state.origin && !autocommit) state.origin = { ...state.origin, footprint }
     if (state.origin && !needsOriginStream(state)) {
-      releaseStream(origin, state.origin)
+      closeAtOrigin(this.#backend, state.origin)
       state.origin = undefined
     }
     const { marker } = replica.bookmarks

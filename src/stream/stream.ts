@@ -6,11 +6,10 @@ import { textsOf } from '../hrana/texts.ts'
 import type { Json, SqlRequest, StreamResult } from '../hrana/types.ts'
 import type { Task } from '../ipc/messages.ts'
 import { BLOCKED, OriginUnavailable } from '../origin/failures.ts'
-import { releaseStream } from '../origin/pipeline.ts'
 import { type Answer, QueryTimeout } from '../pool/read.ts'
 import type { ForwardReason } from '../replica/state.ts'
 import { nextTurn } from '../slices.ts'
-import { connect } from './connection.ts'
+import { closeAtOrigin, connect } from './connection.ts'
 import type { Backend, RequestContext } from './context.ts'
 import type { Entries } from './entries.ts'
 import { forward } from './forward.ts'
@@ -101,9 +100,7 @@ export class Stream {
   /** Lets go of the origin's stream, which rolls back an open transaction. */
   close(): void {
     if (!this.state.origin) return
-    const { origin, connections } = this.#backend
-    connections.release(connections.resume(this.state.origin.baton))
-    releaseStream(origin, this.state.origin)
+    closeAtOrigin(this.#backend, this.state.origin)
     this.state.origin = undefined
   }
 

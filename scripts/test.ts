@@ -16,6 +16,7 @@ try {
   sqldBinary()
   cloudFunctionsFolder()
   chromiumPath()
+  ensureInstalled('openssl', 'openssl', 'openssl')
   if (process.platform === 'linux') ensureInstalled('systemd-analyze', 'systemd', '')
   installPackage(join(ROOT, 'test', 'clients'))
 } catch (error) {

@@ -1,4 +1,4 @@
-import { dirname } from 'node:path'
+import { dirname, join } from 'node:path'
 import type { Hono } from 'hono'
 import { Authenticator } from './access/authenticator.ts'
 import { JwtVerifier } from './access/jwt.ts'
@@ -12,6 +12,7 @@ import { addOperatorRoutes } from './console/routes.ts'
 import type { OperatorServices } from './console/services.ts'
 import { Databases } from './database/databases.ts'
 import { garbage } from './garbage.ts'
+import { ensureTempFolder } from './ipc/temp-folder.ts'
 import { MemoryBudget } from './memory-budget.ts'
 import { Fleet } from './notices/fleet.ts'
 import { Notices } from './notices/notices.ts'
@@ -34,6 +35,8 @@ import { BookmarkCookies } from './server/bookmark-cookie.ts'
 import type { Env } from './server/route-context.ts'
 import { StatementStats } from './server/statement-stats.ts'
 import { Batons } from './stream/baton.ts'
+import { Mismatches } from './verify/mismatches.ts'
+import { Verifier } from './verify/verifier.ts'
 
 /** Bun sends 256 requests at once. Syncs may take half, and writes may pass this by an eighth. */
 const MOST_REQUESTS = 112
@@ -46,7 +49,7 @@ async function openRedis(
 ): Promise<RedisLink | undefined> {
   if (!redis) return undefined
   const link = new (await import('./notices/redis-link.ts')).RedisLink(
-    redis.url,
+    redis.address,
     redis.channel,
     log,
   )
@@ -82,6 +85,7 @@ export async function buildNode(
   const nodeId = crypto.randomUUID().slice(0, 8)
   stack.use(lockFolder(folder))
   removeStrayDownloads(folder)
+  ensureTempFolder(join(folder, 'nearside-tmp'))
   const revocations = new Revocations(folder, log)
   const workers = new Workers(folder, settings.readers, settings.limits, log)
   stack.defer(() => workers.close())
@@ -89,6 +93,8 @@ export async function buildNode(
   const [metrics, traffic] = [new Metrics(), new Traffic()]
   if (settings.databases.main) metrics.labelFor(settings.databases.main.name)
   let notices: Notices | undefined
+  let announce = (_database: string): void => {}
+  const mismatches = new Mismatches(folder)
   const databases = new Databases({
     settings,
     workers,
@@ -97,7 +103,8 @@ export async function buildNode(
     metrics,
     requests: new Connections(MOST_REQUESTS),
     namespaceConnections: new Connections(settings.limits.transactions),
-    announce: (name) => notices?.publish(name),
+    verifier: new Verifier(settings.verifiedShare, mismatches, log),
+    announce: (name) => announce(name),
   })
   stack.defer(() => databases.close())
 
@@ -113,6 +120,10 @@ export async function buildNode(
   stack.defer(() => fleet.leave())
   if (link && settings.redis) {
     notices = new Notices(link, settings.redis.channel, nodeId, (name) => databases.notice(name))
+    announce = (name) => {
+      notices?.publish(name)
+      fleet.noteNotice()
+    }
     await revocations.share(link)
   }
 
@@ -127,13 +138,15 @@ export async function buildNode(
     nodeId,
     databases,
     fleet,
+    mismatches,
+    readers: workers.readers,
     metrics,
     traffic,
     statements: new StatementStats(),
     authenticator: new Authenticator(settings.access, jwts, secret, revocations),
     throttle: new Throttle(),
     memory,
-    audit: new Audit(settings.auditPath, log),
+    audit: new Audit(settings.auditPath),
     batons: new Batons(secret),
     cookies: new BookmarkCookies(secret),
     logins: new Logins(await accountsOf(settings, folder, link), store, secret),
@@ -145,7 +158,8 @@ export async function buildNode(
       memory,
       cacheHits: workers.results.hits,
       packedReads: workers.readers.packedReads,
-      redisUp: link?.isUp,
+      redisProblems: link?.problems,
+      verification: mismatches.counts,
     }),
   }
 }

@@ -42,6 +42,7 @@ beforeAll(async () => {
   relay = await rig.relay(origin)
   keys = [await signer('EdDSA'), await signer('EdDSA'), await signer('EdDSA')]
   auth0 = await provider(rig, 'auth0', 'RS256')
+  auth0.keys[0].jwk.alg = 'RS256'
   okta = await provider(rig, 'okta', 'ES256')
   node = await rig.node(relay, {
     NEARSIDE_READ_TOKEN: READ_TOKEN,

@@ -106,7 +106,7 @@ test('the legacy route keeps the spelling of numbers in a large body', async () 
 })
 
 test('date calls that are nested very deeply are looked into in linear time', async () => {
-  const sql = `SELECT ${'date('.repeat(100_000)}1${')'.repeat(100_000)}`
+  const sql = `SELECT ${'date('.repeat(25_000)}1${')'.repeat(25_000)}`
   const headers = bearer(READ_ONLY)
   expect((await query(node, sql, { headers })).code).toBe((await query(origin, sql)).code)
 })

@@ -130,6 +130,7 @@ describe('a node', () => {
     const children = node.children()
     expect(new Set(children.map(({ role }) => role))).toEqual(new Set(['reader', 'syncer']))
     relay.delayMs = 400
+    relay.requests = []
     const write = run(node, 'CREATE TABLE late (a)')
     await until('the write to leave', () => relay.requests.includes('/v3/pipeline'))
     expect(await node.stop('SIGTERM')).toBe(0)

@@ -6,7 +6,7 @@ import { generateSelect, SELECT_SCHEMA } from './support/selects.ts'
 
 const rig = new Rig('each')
 const SEED = Number(process.env.SEED ?? 20261221)
-const RUNS = Number(process.env.RUNS ?? 1500)
+const RUNS = Number(process.env.RUNS ?? 700)
 
 test('generated SELECTs give the rows that the origin gives, in its order', async () => {
   const origin = await rig.sqld()

@@ -36,7 +36,16 @@ groups:
         expr: nearside_redis_up == 0
         for: 5m
         annotations:
-          summary: "{{ $labels.instance }} hears no notices"
+          summary: "{{ $labels.instance }} cannot use Redis, so notices or revocations are being lost"
+      - alert: NearsideReadMismatch
+        expr: increase(nearside_read_mismatches_total[1h]) > 0
+        annotations:
+          summary: "A local read on {{ $labels.instance }} differed from the origin's answer"
+      - alert: NearsideProblems
+        expr: increase(nearside_problems_total[15m]) > 10
+        for: 15m
+        annotations:
+          summary: "{{ $labels.instance }}: {{ $labels.message }}"
       - alert: NearsideChildrenRestarting
         expr: increase(nearside_child_restarts_total[10m]) > 20
         annotations:

@@ -23,7 +23,8 @@ export class Relay {
   /** Bytes that have come in from clients. */
   bytes = 0
   fate: (path: string) => Fate | undefined = () => undefined
-  readonly #target: number
+  /** The port that new connections go to. */
+  target: number
   readonly #sockets = new Set<Socket>()
   readonly #paths = new WeakMap<Socket, string>()
   #server: Server | undefined
@@ -31,7 +32,7 @@ export class Relay {
   #era = 0
 
   constructor(target: number, delayMs = 0) {
-    this.#target = target
+    this.target = target
     this.delayMs = delayMs
   }
 
@@ -61,7 +62,7 @@ export class Relay {
 
   /** Takes nothing more on the connections that are open now, as a client that has frozen. */
   stopReading(): void {
-    for (const socket of this.#sockets) if (socket.remotePort === this.#target) socket.pause()
+    for (const socket of this.#sockets) if (socket.remotePort === this.target) socket.pause()
   }
 
   /** Silences the connections that are open now. New ones work. */
@@ -80,7 +81,7 @@ export class Relay {
   }
 
   #relay(client: Socket): void {
-    const server = connect({ port: this.#target, host: '127.0.0.1', noDelay: true })
+    const server = connect({ port: this.target, host: '127.0.0.1', noDelay: true })
     const era = this.#era
     let fate: Fate | undefined
     const up = this.#delayed(client, server)

@@ -1,6 +1,6 @@
 import type { JWTPayload } from 'jose'
 import { z } from 'zod'
-import type { AccessSettings } from '../config/access.ts'
+import type { AccessSettings, Provider } from '../config/access.ts'
 import {
   AuthError,
   everywhere,
@@ -63,9 +63,9 @@ function enforceable(payload: JWTPayload): Claims {
  * The highest scope that every claim allows, of the claims that name any. Auth0 lists all that a user
  * may do in `permissions`, and what this token was issued for in `scope`.
  */
-function scopeIn(claims: Claims): Scope | undefined {
-  const ranks = SCOPE_CLAIMS.map((name) => {
-    const given = [claims[name] ?? []].flat().flatMap((text) => text.split(/\s+/))
+function scopeIn(claims: Claims, more?: Claims['scope']): Scope | undefined {
+  const ranks = [...SCOPE_CLAIMS.map((name) => claims[name]), more].map((claim) => {
+    const given = [claim ?? []].flat().flatMap((text) => text.split(/\s+/))
     return RISING_SCOPES.findLastIndex((scope) => given.includes(scope))
   })
   return RISING_SCOPES[Math.min(...ranks.filter((rank) => rank >= 0))]
@@ -111,12 +111,13 @@ export function rightsOfSqldToken(payload: JWTPayload): Rights {
  */
 export function rightsOfProviderToken(
   payload: JWTPayload,
-  defaultScope: Scope | undefined,
+  { default_scope, scope_claim }: Provider,
 ): Rights {
   const claims = enforceable(payload)
   const { a, id } = claims
   const rights = narrow(databaseRights(claims), ACCESS[a ?? 'rw'], id == null ? undefined : [id])
-  return withinScope(rights, scopeIn(claims) ?? defaultScope)
+  const more = scope_claim ? list.safeParse(payload[scope_claim]).data : undefined
+  return withinScope(rights, scopeIn(claims, more) ?? default_scope)
 }
 
 /** Confines a token to the database that one of its claims names. */

@@ -83,9 +83,9 @@ export class JwtVerifier {
   }
 
   async verify(token: string): Promise<Caller> {
-    let unverified: { iss?: string; kid?: string }
+    let unverified: JWTPayload & { kid?: string }
     try {
-      unverified = { iss: decodeJwt(token).iss, kid: decodeProtectedHeader(token).kid }
+      unverified = { ...decodeJwt(token), kid: decodeProtectedHeader(token).kid }
     } catch {
       throw invalidToken()
     }
@@ -100,17 +100,19 @@ export class JwtVerifier {
     }
     const candidates: (Candidate & { provider: Provider })[] = []
     for (const { provider, keys } of issuers) {
+      const audiences = [provider.audience].flat()
+      const needsNone = unverified.aud === undefined && audiences.includes(null)
       const options = {
         issuer: provider.issuer,
-        audience: provider.audience,
+        audience: needsNone ? undefined : audiences.filter((each) => each !== null),
         requiredClaims: ['exp'],
       }
       for (const key of await keys.find(unverified.kid))
         candidates.push({ ...key, options, provider })
     }
     const [payload, index] = await verifyWith(token, candidates)
-    const { issuer, default_scope } = (candidates[index] as (typeof candidates)[number]).provider
-    return this.#caller(token, payload, rightsOfProviderToken(payload, default_scope), issuer)
+    const { provider } = candidates[index] as (typeof candidates)[number]
+    return this.#caller(token, payload, rightsOfProviderToken(payload, provider), provider.issuer)
   }
 
   #caller(token: string, payload: JWTPayload, rights: Rights, issuer: string): Caller {

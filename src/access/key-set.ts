@@ -2,6 +2,7 @@ import { createPublicKey, type JsonWebKeyInput, type KeyObject } from 'node:cryp
 import { z } from 'zod'
 import { messageOf } from '../errors.ts'
 import type { Log } from '../observe/log.ts'
+import { problems } from '../observe/problems.ts'
 import { AuthError } from './caller.ts'
 
 export interface PinnedKey {
@@ -17,13 +18,13 @@ const FETCH_MS = 3000
  */
 const FETCHES = { atOnce: 3, everyMs: 5000 }
 
-/** The algorithm for each kind of key that names none. A token's own header never chooses it. */
-const USUAL_ALGORITHM: Record<string, string> = {
-  RSA: 'RS256',
-  'P-256': 'ES256',
-  'P-384': 'ES384',
-  'P-521': 'ES512',
-  Ed25519: 'EdDSA',
+/** The algorithms of each kind of key that names none. A token's header can only choose among them. */
+const ALGORITHMS: Record<string, string[]> = {
+  RSA: ['RS256', 'PS256', 'RS384', 'PS384', 'RS512', 'PS512'],
+  'P-256': ['ES256'],
+  'P-384': ['ES384'],
+  'P-521': ['ES512'],
+  Ed25519: ['EdDSA', 'Ed25519'],
 }
 
 const optional = z.string().optional()
@@ -85,18 +86,13 @@ export class KeySet {
     if (!response.ok) throw new Error(`it answered ${response.status}`)
     const text = await response.text()
     this.#keys = document.parse(JSON.parse(text)).keys.flatMap((jwk) => {
-      const algorithm = jwk.alg ?? USUAL_ALGORITHM[jwk.crv ?? jwk.kty]
-      if (!algorithm || !/^(RS|PS|ES|Ed)/.test(algorithm) || (jwk.use ?? 'sig') !== 'sig') return []
+      const algorithms = jwk.alg ? [jwk.alg] : (ALGORITHMS[jwk.crv ?? jwk.kty] ?? [])
+      if (!/^(RS|PS|ES|Ed)/.test(algorithms[0] ?? '') || (jwk.use ?? 'sig') !== 'sig') return []
       try {
-        return [
-          {
-            kid: jwk.kid,
-            algorithm,
-            key: createPublicKey({ key: jwk, format: 'jwk' } as JsonWebKeyInput),
-          },
-        ]
-      } catch {
-        // One key of an unknown kind must not spoil the others.
+        const key = createPublicKey({ key: jwk, format: 'jwk' } as JsonWebKeyInput)
+        return algorithms.map((algorithm) => ({ kid: jwk.kid, algorithm, key }))
+      } catch (error) {
+        problems.note("One of a provider's keys cannot be used", error, { url: this.#url })
         return []
       }
     })

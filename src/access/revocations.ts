@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import { z } from 'zod'
 import { parseStored, replaceFile } from '../config/stored.ts'
 import { codeOf, messageOf, UsageError } from '../errors.ts'
+import type { RedisClient } from '../notices/redis-clients.ts'
 import type { RedisLink } from '../notices/redis-link.ts'
 import type { Log } from '../observe/log.ts'
 
@@ -12,7 +13,8 @@ import type { Log } from '../observe/log.ts'
  */
 const entry = z.object({ v: z.literal(1), id: z.string(), until: z.number() })
 
-const MERGE_EVERY_MS = 30_000
+/** A revocation is also published, and each new subscription merges, so this is only a last resort. */
+const MERGE_EVERY_MS = 600_000
 /** How long a starting node, or a caller that revokes, waits for Redis. */
 const REDIS_PATIENCE_MS = 1000
 
@@ -27,7 +29,10 @@ export class Revocations {
   readonly #entries = new Map<string, number>()
   readonly #path: string
   readonly #log: Log
-  #shared: { link: RedisLink; key: string } | undefined
+  /** Merges with Redis, and says whether that worked. */
+  #merge: (() => Promise<boolean>) | undefined
+  /** Revocations that the other nodes have not been told of. */
+  readonly #unsent = new Set<string>()
 
   constructor(folder: string, log: Log) {
     this.#path = join(folder, 'nearside-revocations.jsonl')
@@ -61,43 +66,40 @@ export class Revocations {
   async add(id: string, expiresAt: number): Promise<boolean> {
     const until = Number.isFinite(expiresAt) ? expiresAt : 0
     this.#keep(id, until)
-    return this.#push([[id, until]]).then(Boolean, () => false)
+    if (!this.#merge) return false
+    this.#unsent.add(id)
+    return this.#merge()
   }
 
   /** Starts merging with Redis. Resolves when Redis's entries are in, or after a short wait. */
   async share(link: RedisLink): Promise<void> {
     const key = link.key('revoked')
-    this.#shared = { link, key }
     const merged = Promise.withResolvers<void>()
-    const merge = (): void => void this.#merge().then(merged.resolve, () => {})
+    const merge = link.maintain('share revocations', (redis) =>
+      this.#mergeWith(redis, key).then(merged.resolve),
+    )
+    this.#merge = merge
     const onMessage = (message: string): void => {
       const revoked = parseStored(entry, message)
       if (revoked) this.#keep(revoked.id, revoked.until)
       else merge()
     }
     link.subscribe(key, onMessage, merge)
-    link.commands.on('ready', merge)
     setInterval(merge, MERGE_EVERY_MS).unref()
     await Promise.race([merged.promise, Bun.sleep(REDIS_PATIENCE_MS)])
   }
 
-  async #merge(): Promise<void> {
-    if (!this.#shared) return
-    const { link, key } = this.#shared
-    const theirs = new Map(Object.entries(await link.commands.hgetall(key)))
+  async #mergeWith(redis: RedisClient, key: string): Promise<void> {
+    const theirs = new Map(Object.entries(await redis.hgetall(key)))
     for (const [id, until] of theirs) this.#keep(id, Number(until) || 0)
     const over = [...this.#entries].filter(([, until]) => isOver(until)).map(([id]) => id)
     for (const id of over) this.#entries.delete(id)
-    if (over.length > 0) await link.commands.hdel(key, ...over)
-    await this.#push([...this.#entries].filter(([id]) => !theirs.has(id)))
-  }
-
-  async #push(entries: [string, number][]): Promise<boolean> {
-    if (!this.#shared || entries.length === 0) return false
-    const { link, key } = this.#shared
-    await link.commands.hset(key, Object.fromEntries(entries))
-    await Promise.all(entries.map(([id, until]) => link.commands.publish(key, line(id, until))))
-    return true
+    const news = [...this.#entries].filter(([id]) => !theirs.has(id) || this.#unsent.has(id))
+    for (const [id] of news) this.#unsent.add(id)
+    if (news.length > 0) await redis.hset(key, Object.fromEntries(news))
+    await Promise.all(news.map(([id, until]) => redis.publish(key, line(id, until))))
+    for (const [id] of news) this.#unsent.delete(id)
+    if (over.length > 0) await redis.hdel(key, ...over)
   }
 
   #keep(id: string, until: number): void {

@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import { z } from 'zod'
 import type { Settings } from '../config/settings.ts'
 import { readStored } from '../config/stored.ts'
+import { problems } from '../observe/problems.ts'
 import type { JwtVerifier } from './jwt.ts'
 
 const secretFile = z.object({ version: z.literal(1), secret: z.string().min(32) })
@@ -28,8 +29,8 @@ export async function nodeSecret(
   const made = randomBytes(32).toString('base64url')
   try {
     writeFileSync(path, `${JSON.stringify({ version: 1, secret: made })}\n`, { mode: 0o600 })
-  } catch {
-    // A secret that cannot be saved lasts as long as the process.
+  } catch (error) {
+    problems.note('The secret could not be saved, so it lasts only until a restart', error)
   }
   return made
 }

@@ -48,7 +48,16 @@ function addOperatorCommands(program: Command): void {
   program
     .command('doctor')
     .description('check settings, origin, token, sync protocol, Redis and disk')
-    .action(async () => (await import('./doctor.ts')).doctor())
+    .option(
+      '--deep',
+      'also try all that a node assumes of the origin, and a real reader and syncer',
+    )
+    .option('--write', 'as --deep, and also commit to one scratch table, which is then removed')
+    .option('--json', 'print a report without secrets, names or data, for a bug report')
+    .option('--database <name>', 'check only this database')
+    .option('--url <url>', 'a running node, through which --write times a write')
+    .option('--token <token>', "that node's token")
+    .action(async (options) => (await import('./doctor/doctor.ts')).doctor(options))
   program
     .command('operator')
     .description("manage the console's accounts")

@@ -1,6 +1,8 @@
 import { originsOf, PLACEHOLDER } from '../config/databases.ts'
 import { loadEnvironment } from '../config/environment.ts'
+import { misnamedSettings } from '../config/misnamed.ts'
 import { parseSettings, type Settings, secretsOf } from '../config/settings.ts'
+import { serveMetrics } from '../console/metrics-port.ts'
 import { UsageError } from '../errors.ts'
 import { buildNode, routesOf } from '../front.ts'
 import { createLog } from '../observe/log.ts'
@@ -20,16 +22,19 @@ const ENCRYPTION_PROBE_MS = 2500
 /** The front role. Resolves when the node has shut down. */
 export async function serve(): Promise<void> {
   const stopSignal = nextStopSignal()
-  const settings = parseSettings(loadEnvironment())
+  const environment = loadEnvironment()
+  const settings = parseSettings(environment)
   const { region, logLevel } = settings
   const log = createLog({ level: logLevel, region, secrets: secretsOf(settings) })
   process.on('unhandledRejection', (error) => log.error({ err: error }, 'Unexpected failure'))
+  for (const cause of misnamedSettings(environment)) log.warn({ cause }, 'A variable is ignored')
   await checkEncryption(settings)
 
   await using stack = new AsyncDisposableStack()
   const listener = listen(settings)
   const services = await buildNode(settings, log, stack)
   listener.serve(routesOf(services), services.memory)
+  if (settings.metrics) stack.use(serveMetrics(settings.metrics, services))
   const origin = originsOf(settings.databases)[0]?.url
   log.info({ version: VERSION, host: settings.host, port: listener.port, origin }, 'Listening')
   log.info({ signal: await stopSignal }, 'Stopping')

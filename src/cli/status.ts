@@ -1,13 +1,18 @@
 import type { DatabaseReport } from '../console/report.ts'
 import { UsageError } from '../errors.ts'
 import type { Member } from '../notices/fleet.ts'
-import { ask, nodeTarget, type TargetOptions } from '../tools/target.ts'
+import { ask, nodeTarget, Refusal, type TargetOptions } from '../tools/target.ts'
 import { printable, textTable } from '../tools/text-table.ts'
+import type { Mismatch } from '../verify/mismatches.ts'
 
 interface Details {
   fleet: Member[]
   databases: DatabaseReport[]
+  redisProblems?: string[]
+  verification?: { found: Mismatch[] }
 }
+
+const TOKEN_ADVICE = "Give --token the node's NEARSIDE_ADMIN_TOKEN, or a token with db:admin."
 
 const seconds = (age: number | null): string => (age === null ? '-' : `${age.toFixed(1)} s`)
 const megabytes = (bytes: number): string => `${(bytes / 1e6).toFixed(1)} MB`
@@ -31,15 +36,29 @@ export async function status(options: TargetOptions & { json?: boolean }): Promi
   const [healthy, ready] = await Promise.all(
     ['/health', '/ready'].map((path) => ask(target, path).then(Boolean, () => false)),
   )
+  let isTokenBad = false
   const details = await ask(target, '/admin/status').then(
     (response) => response.json() as Promise<Details>,
-    () => undefined,
+    (error) => {
+      isTokenBad = Boolean(target.token) && error instanceof Refusal && error.status === 401
+      if (isTokenBad) console.error(`${printable(error.message)}. ${TOKEN_ADVICE}`)
+      return undefined
+    },
   )
-  process.exitCode = healthy ? 0 : 1
+  process.exitCode = healthy && !isTokenBad ? 0 : 1
   if (options.json) {
     console.log(
       JSON.stringify(
-        { version, region, healthy, ready, fleet: details?.fleet, databases: details?.databases },
+        {
+          version,
+          region,
+          healthy,
+          ready,
+          fleet: details?.fleet,
+          databases: details?.databases,
+          redisProblems: details?.redisProblems,
+          verification: details?.verification,
+        },
         null,
         2,
       ),
@@ -53,6 +72,10 @@ export async function status(options: TargetOptions & { json?: boolean }): Promi
       : 'it cannot answer reads'
   console.log(printable(`Nearside ${version} in ${region} at ${target.url}: ${state}`))
   if (!details) return console.log('An admin token shows its databases and its fleet.')
+  // A node of an earlier release reports neither.
+  for (const problem of details.redisProblems ?? []) console.log(printable(`Redis: ${problem}`))
+  for (const { database, shape } of details.verification?.found ?? [])
+    console.log(printable(`Differs from the origin in ${database}: ${shape}`))
   const databases = details.databases.map((each) => [
     each.name,
     readsOf(each),

@@ -39,10 +39,15 @@ function isSafeUrl(text: string): boolean {
   return url?.protocol === 'https:' || (url?.protocol === 'http:' && isLoopback(url.hostname))
 }
 
+const audience = z.string().min(1).nullable()
+
 const provider = z.strictObject({
   issuer: z.string().min(1),
-  audience: z.union([z.string().min(1), z.array(z.string().min(1)).min(1)]),
+  /** A null stands for tokens that name no audience. */
+  audience: z.union([audience, z.array(audience).min(1)]),
   jwks_uri: z.string().refine(isSafeUrl, 'must be an https:// URL'),
+  /** One more claim that lists scopes, such as `roles`. */
+  scope_claim: z.string().min(1).optional(),
   /** The scope of a token that has none of Nearside's. */
   default_scope: z.enum(['db:read', 'db:write']).optional(),
 })

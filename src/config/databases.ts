@@ -34,12 +34,19 @@ function parseTemplate(text: string): OriginAddress {
   return { ...address, url: address.url.replaceAll(STAND_IN, PLACEHOLDER) }
 }
 
+const listedDatabase = z.strictObject({
+  url: field(parseOriginUrl),
+  token: token.optional(),
+  remote_encryption_key: token.optional(),
+})
+
 export const databaseVariables = z.object({
   TURSO_DATABASE_URL: field(parseTemplate).optional(),
   TURSO_AUTH_TOKEN: token.optional(),
+  TURSO_REMOTE_ENCRYPTION_KEY: token.optional(),
   NEARSIDE_DATABASE_NAME: name.default('default'),
   NEARSIDE_DATABASES: json(
-    z.record(name, z.strictObject({ url: field(parseOriginUrl), token: token.optional() }), {
+    z.record(name, listedDatabase, {
       error: (issue) =>
         issue.code === 'invalid_key' ? `is not a name: use ${NAME_RULE}` : undefined,
     }),
@@ -67,13 +74,20 @@ export interface DatabaseSettings {
 
 export function arrangeDatabases(given: z.output<typeof databaseVariables>): DatabaseSettings {
   const address = given.TURSO_DATABASE_URL
-  const origin = address && { url: address.url, token: address.token ?? given.TURSO_AUTH_TOKEN }
+  const origin = address && {
+    url: address.url,
+    token: address.token ?? given.TURSO_AUTH_TOKEN,
+    customerKey: given.TURSO_REMOTE_ENCRYPTION_KEY,
+  }
   const isTemplate = origin?.url.includes(PLACEHOLDER)
   const listed = Object.entries(given.NEARSIDE_DATABASES ?? {})
   return {
     main: origin && !isTemplate ? { name: given.NEARSIDE_DATABASE_NAME, origin } : undefined,
     listed: new Map(
-      listed.map(([name, { url, token }]) => [name, { url: url.url, token: token ?? url.token }]),
+      listed.map(([name, { url, token, remote_encryption_key: customerKey }]) => [
+        name,
+        { url: url.url, token: token ?? url.token, customerKey },
+      ]),
     ),
     template: isTemplate ? origin : undefined,
     domain: given.NEARSIDE_DATABASE_DOMAIN?.toLowerCase().replace(/^\*?\./, ''),
@@ -85,4 +99,15 @@ export function arrangeDatabases(given: z.output<typeof databaseVariables>): Dat
 
 export function originsOf({ main, listed, template }: DatabaseSettings): OriginAddress[] {
   return [main?.origin, template, ...listed.values()].filter((origin) => origin !== undefined)
+}
+
+/** The origin of a database other than the main one. The name has been checked. */
+export function addressOf(
+  { listed, template }: DatabaseSettings,
+  name: string,
+): OriginAddress | undefined {
+  return (
+    listed.get(name) ??
+    (template && { ...template, url: template.url.replaceAll(PLACEHOLDER, name) })
+  )
 }

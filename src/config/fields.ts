@@ -48,6 +48,11 @@ export function wholeNumber(least: number, most: number): Field<number> {
   })
 }
 
+export const share: Field<number> = field((text) => {
+  if (/^(\d+\.?\d*|\.\d+)$/.test(text) && Number(text) <= 1) return Number(text)
+  throw new Error('must be a share from 0 to 1, such as 0.01')
+})
+
 export function choice<const T extends string>(options: readonly T[]): Field<T> {
   return field((text) => {
     const chosen = options.find((option) => option === text.toLowerCase())
@@ -74,6 +79,11 @@ export function json<T>(schema: z.ZodType<T>): Field<T> {
   })
 }
 
+/** A host as sockets take it. URLs have brackets round an IPv6 address. */
+export function withoutBrackets(host: string): string {
+  return host.replace(/^\[(.*)\]$/, '$1')
+}
+
 export function isLoopback(host: string): boolean {
   return isIP(host) === 4 ? host.startsWith('127.') : /^(localhost|::1|\[::1\])$/i.test(host)
 }
@@ -95,22 +105,27 @@ export interface OriginAddress {
   /** `http(s)://host[:port][/path]`, with no trailing slash. */
   url: string
   token: string | undefined
+  /** The key of a Turso Cloud database that its customer encrypts. */
+  customerKey?: string
 }
 
 const ORIGIN_SCHEMES: Record<string, string> = {
   libsql: 'https',
+  turso: 'https',
   https: 'https',
   wss: 'https',
   http: 'http',
   ws: 'http',
 }
 
+const HRANA_ROUTE = /\/v\d(-protobuf)?\/(pipeline|cursor|execute|batch)\/*$/
+
 /** Reads a database URL as `@libsql/client` does, with its `authToken` and `tls` parameters. */
 export function parseOriginUrl(text: string): OriginAddress {
   const [, written = '', rest = ''] = /^([a-z]+):\/\/([^/\s]\S*)$/i.exec(text) ?? []
   const given = written.toLowerCase()
   const probe = Object.hasOwn(ORIGIN_SCHEMES, given) ? URL.parse(`https://${rest}`) : null
-  if (!probe) throw new Error('must be a libsql://, https:// or http:// URL')
+  if (!probe) throw new Error('must be a libsql://, turso://, https:// or http:// URL')
   if (probe.username || probe.password) throw new Error('must not hold a user name or password')
   for (const key of probe.searchParams.keys()) {
     if (key !== 'authToken' && key !== 'tls') {
@@ -119,27 +134,16 @@ export function parseOriginUrl(text: string): OriginAddress {
   }
   const tls = probe.searchParams.get('tls')
   if (tls !== null && tls !== '0' && tls !== '1') throw new Error('must have tls=0 or tls=1')
-  const scheme = given === 'libsql' && tls === '0' ? 'http' : ORIGIN_SCHEMES[given]
+  const scheme = /^(libsql|turso)$/.test(given) && tls === '0' ? 'http' : ORIGIN_SCHEMES[given]
   if (tls !== null && (tls === '1') !== (scheme === 'https')) {
     throw new Error(`cannot have tls=${tls} with ${given}://`)
   }
   const { origin, pathname } = new URL(`${scheme}://${rest}`)
+  const [route] = HRANA_ROUTE.exec(pathname) ?? []
+  if (route) throw new Error(`must not end in ${route}: give the database's own URL, without it`)
   const inUrl = probe.searchParams.get('authToken')
   return {
     url: origin + pathname.replace(/\/+$/, ''),
     token: inUrl ? parseToken(inUrl) : undefined,
   }
 }
-
-export const redisUrl: Field<string> = field((text) => {
-  const url = URL.parse(text.includes('://') ? text : `redis://${text}`)
-  if (!url?.hostname || (url.protocol !== 'redis:' && url.protocol !== 'rediss:')) {
-    throw new Error('must be a redis:// or rediss:// URL')
-  }
-  try {
-    decodeURIComponent(url.username + url.password)
-  } catch {
-    throw new Error('must have each % in its password written as %25')
-  }
-  return url.href
-})

@@ -17,6 +17,7 @@ describe('settings as people type them', () => {
     ['"https://db.turso.io/prefix//"', 'https://db.turso.io/prefix', undefined],
     ['libsql://db.turso.io?authToken=a.b.c', 'https://db.turso.io', 'a.b.c'],
     ['libsql://localhost:8080?tls=0', 'http://localhost:8080', undefined],
+    ['turso://db.turso.io', 'https://db.turso.io', undefined],
     ['ws://[::1]:443', 'http://[::1]:443', undefined],
   ])('the URL %s', (typed, url, token) => {
     expect(settingsWith({ TURSO_DATABASE_URL: typed }).databases.main.origin).toEqual({
@@ -39,12 +40,30 @@ describe('settings as people type them', () => {
     expect(settingsWith({ QUIET: typed }).quiet).toBe(quiet)
   })
 
-  test.each(['rediss://default:p%40ss@host.upstash.io:6379', 'redis://[fdaa::3]:6379'])(
-    'Redis at %s',
-    (url) => {
-      expect(settingsWith({ REDIS_CONNECTION_STRING: url }).redis?.url).toBe(url)
-    },
-  )
+  test.each([
+    [
+      'rediss://default:p%40ss@host.upstash.io',
+      { hasTls: true, password: 'p@ss', hosts: [{ host: 'host.upstash.io', port: 6379 }] },
+    ],
+    [
+      'redis://:p@ss@[fdaa::3]:7000/2',
+      { password: 'p@ss', db: 2, hosts: [{ host: 'fdaa::3', port: 7000 }] },
+    ],
+    ['cache:7000', { kind: 'single', hosts: [{ host: 'cache', port: 7000 }] }],
+    ['redis+cluster://a,b:7001', { kind: 'cluster', hosts: [{ port: 6379 }, { port: 7001 }] }],
+    [
+      'rediss+sentinel://u:p@a,b/main/3?sentinelPassword=s',
+      {
+        master: 'main',
+        db: 3,
+        username: 'u',
+        hosts: [{ port: 26379 }, { host: 'b' }],
+        parameters: { sentinelPassword: 's' },
+      },
+    ],
+  ])('Redis at %s', (url, address) => {
+    expect(settingsWith({ REDIS_CONNECTION_STRING: url }).redis.address).toMatchObject(address)
+  })
 
   test('times in fractions of a second', () => {
     expect(settingsWith({ TURSO_SYNC_INTERVAL: '.25' }).syncIntervalMs).toBe(250)
@@ -59,6 +78,11 @@ describe('settings as people type them', () => {
     ['TURSO_SYNC_INTERVAL', '0'],
     ['PORT', '70000'],
     ['REDIS_CONNECTION_STRING', 'https://hunter2@host'],
+    ['REDIS_CONNECTION_STRING', 'redis://:hunter2@a,b'],
+    ['REDIS_CONNECTION_STRING', 'redis+sentinel://:hunter2@a'],
+    ['TURSO_DATABASE_URL', 'https://db.turso.io/v2/pipeline'],
+    ['NEARSIDE_VERIFY_READS', '5%'],
+    ['NEARSIDE_VERIFY_READS', '1.5'],
     ['NEARSIDE_WRITE_ACK', 'never'],
   ])('%s=%s is refused by name, and not quoted', (name, value) => {
     expect(() => settingsWith({ [name]: value })).toThrow(`\n  ${name} `)

@@ -24,8 +24,9 @@ import {
   flag,
   isLoopback,
   label,
-  redisUrl,
+  share,
   wholeNumber,
+  withoutBrackets,
 } from './fields.ts'
 import {
   availableMemory,
@@ -36,6 +37,7 @@ import {
   RESTING_CACHE_BYTES,
 } from './memory.ts'
 import { arrangeOperators, type OperatorSettings, operatorVariables } from './operators.ts'
+import { type RedisAddress, redisAddress } from './redis.ts'
 
 const MIB = 1024 * 1024
 const SHORTEST_SECRET = 16
@@ -48,7 +50,7 @@ const variables = z.object({
   TURSO_SYNC_INTERVAL: duration('positive').default(60_000),
   DB_FILEPATH: z.string().default('data/local.db'),
   DB_ENCRYPTION_KEY: z.string().optional(),
-  REDIS_CONNECTION_STRING: redisUrl.optional(),
+  REDIS_CONNECTION_STRING: redisAddress.optional(),
   REDIS_SYNC_CHANNEL: z.string().default('sync'),
   REDIS_SYNC_DEBOUNCE: duration('zero').default(0),
   PORT: wholeNumber(0, 65535).default(3000),
@@ -59,6 +61,9 @@ const variables = z.object({
   // Accepted for Turso Edge POP's sake. Tokens are hidden whatever it says.
   LOG_HIDE_TOKEN: flag.optional(),
   NEARSIDE_HOST: z.string().default('0.0.0.0'),
+  NEARSIDE_METRICS_PORT: wholeNumber(1, 65535).optional(),
+  NEARSIDE_METRICS_HOST: z.string().default('127.0.0.1'),
+  NEARSIDE_VERIFY_READS: share.default(0),
   NEARSIDE_SECRET: z
     .string()
     .min(SHORTEST_SECRET, `must be at least ${SHORTEST_SECRET} characters`)
@@ -119,9 +124,13 @@ export interface Settings {
   writeAck: WriteAck
   maxStalenessMs: number | undefined
   readers: number
-  redis: { url: string; channel: string; debounceMs: number } | undefined
+  redis: { address: RedisAddress; channel: string; debounceMs: number } | undefined
   host: string
   port: number
+  /** Where metrics are served without a token. */
+  metrics: { host: string; port: number } | undefined
+  /** The share of local reads that are compared with the origin's answer. */
+  verifiedShare: number
   region: string
   logLevel: z.output<typeof variables>['LOG_LEVEL']
   quiet: boolean
@@ -204,13 +213,17 @@ function arrange(given: z.output<typeof variables>): Settings {
       Math.min(Math.max(availableParallelism() - 1, 2), 4, memory.slowReads),
     redis: given.REDIS_CONNECTION_STRING
       ? {
-          url: given.REDIS_CONNECTION_STRING,
+          address: given.REDIS_CONNECTION_STRING,
           channel: given.REDIS_SYNC_CHANNEL,
           debounceMs: given.REDIS_SYNC_DEBOUNCE,
         }
       : undefined,
-    host: given.NEARSIDE_HOST.replace(/^\[(.*)\]$/, '$1'),
+    host: withoutBrackets(given.NEARSIDE_HOST),
     port: given.PORT,
+    metrics: given.NEARSIDE_METRICS_PORT
+      ? { host: withoutBrackets(given.NEARSIDE_METRICS_HOST), port: given.NEARSIDE_METRICS_PORT }
+      : undefined,
+    verifiedShare: given.NEARSIDE_VERIFY_READS,
     region: given.REGION ?? given.FLY_REGION,
     logLevel: given.LOG_LEVEL,
     quiet: given.QUIET,
@@ -239,13 +252,16 @@ function arrange(given: z.output<typeof variables>): Settings {
 
 /** Every configured value that must never reach a log. */
 export function secretsOf(settings: Settings): string[] {
-  const redisPassword = settings.redis && decodeURIComponent(new URL(settings.redis.url).password)
-  const { databases, access, secret, encryptionKey } = settings
+  const { databases, access, secret, encryptionKey, redis } = settings
+  const { password, parameters } = redis?.address ?? {}
   const tokens = [
-    ...originsOf(databases).map(({ token }) => token),
+    ...originsOf(databases).flatMap(({ token, customerKey }) => [token, customerKey]),
+    password,
+    parameters?.password,
+    parameters?.sentinelPassword,
     ...Object.values(access.tokens),
   ]
-  return [...tokens, access.jwtSecret, secret, encryptionKey, redisPassword].filter(
-    (value): value is string => Boolean(value),
+  return [...tokens, access.jwtSecret, secret, encryptionKey].filter((value): value is string =>
+    Boolean(value),
   )
 }

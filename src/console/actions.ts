@@ -7,6 +7,7 @@ import { asText, isError } from '../hrana/pieces.ts'
 import { text } from '../hrana/schemas.ts'
 import { parseSliced } from '../hrana/sliced-json.ts'
 import type { BatchResult, InlineStep } from '../hrana/types.ts'
+import { problems } from '../observe/problems.ts'
 import { ownStatement } from '../origin/pipeline.ts'
 import { permissionOn } from '../server/authentication.ts'
 import type { RequestRecord } from '../server/record.ts'
@@ -53,11 +54,15 @@ async function withDatabase<T>(
 }
 
 export async function status({ services, operator }: Command): Promise<object> {
-  const { fleet, databases, traffic, statements } = services
+  const { settings, fleet, databases, traffic, statements, mismatches } = services
+  const { redisProblems, verification } = services.readings()
   return {
     you: { name: operator.caller.subject, role: operator.role },
     fleet: await fleet.members(),
-    redis: services.readings().redisUp ?? null,
+    redis: redisProblems ? redisProblems.length === 0 : null,
+    redisProblems: redisProblems ?? [],
+    problems: Object.fromEntries(problems.counts),
+    verification: { share: settings.verifiedShare, ...verification, found: mismatches.all },
     databases: databases.open.map(reportOn),
     closedDatabases: databases.closed.length,
     traffic: traffic.recent,
@@ -101,6 +106,11 @@ export function rebuild(command: Command): Promise<object> {
     }
     return { rebuilding: name, node }
   })
+}
+
+/** Lets the statements that verification has sent to the origin be local again. */
+export async function forgetMismatches({ services }: Command): Promise<object> {
+  return { forgotten: services.mismatches.clear() }
 }
 
 function* stepsOf(sql: string): Sliced<InlineStep[]> {

@@ -8,7 +8,16 @@ import { readStrangersBody } from '../server/body.ts'
 import { type RequestRecord, record, whoIs } from '../server/record.ts'
 import { errorReply, jsonReply, type Reply } from '../server/responses.ts'
 import { type Env, type RouteContext, trustConnection } from '../server/route-context.ts'
-import { type Command, listLogins, rebuild, revokeLogin, runSql, status, sync } from './actions.ts'
+import {
+  type Command,
+  forgetMismatches,
+  listLogins,
+  rebuild,
+  revokeLogin,
+  runSql,
+  status,
+  sync,
+} from './actions.ts'
 import {
   cookie,
   deviceOf,
@@ -51,6 +60,7 @@ const API: [
   ['POST', '/admin/sql', 'viewer', runSql],
   ['POST', '/admin/sync', 'admin', sync],
   ['POST', '/admin/rebuild', 'admin', rebuild],
+  ['DELETE', '/admin/mismatches', 'admin', forgetMismatches],
 ]
 
 /** The console, the admin API and the metrics. None of them allows other sites in. */

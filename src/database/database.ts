@@ -1,6 +1,7 @@
 import type { OriginAddress } from '../config/fields.ts'
 import { COPIES } from '../config/memory.ts'
 import type { Settings } from '../config/settings.ts'
+import type { Task } from '../ipc/messages.ts'
 import type { Log } from '../observe/log.ts'
 import type { Metrics } from '../observe/metrics.ts'
 import { Connections } from '../origin/connections.ts'
@@ -12,6 +13,7 @@ import { Refused } from '../replica/sync/failures.ts'
 import type { Workers } from '../replica/workers.ts'
 import { type Analysis, charsOf, MOST_INLINE_CHARS, type Question } from '../sql/analysis.ts'
 import type { Backend, RequestContext } from '../stream/context.ts'
+import type { Verifier } from '../verify/verifier.ts'
 import { cachedReachOf, ReachGuard } from './reach-guard.ts'
 
 /** What all of a node's databases share. */
@@ -21,6 +23,7 @@ export interface SharedServices {
   profiles: EngineProfiles
   log: Log
   metrics: Metrics
+  verifier: Verifier
   /** The requests that callers have in flight to any origin. */
   requests: Connections
   /** The connections of the sqld whose namespaces are the databases of the URL's template. */
@@ -122,6 +125,14 @@ export class Database implements Backend {
     const needed = Math.min(longest * COPIES.sql, settings.limits.bodyBytes * COPIES.body)
     await memory.grow(Math.max(needed - memory.bytes, 0))
     return workers.analyse(question, texts, { owner: memory.owner, abandoned })
+  }
+
+  isDistrusted(task: Task): boolean {
+    return this.#shared.verifier.distrusts(this.name, task)
+  }
+
+  noteLocalRead(task: Task): void {
+    this.#shared.verifier.sample(this, task)
   }
 
   announce(): void {

@@ -1,5 +1,5 @@
 import { dirname } from 'node:path'
-import { PLACEHOLDER } from '../config/databases.ts'
+import { addressOf } from '../config/databases.ts'
 import type { OriginAddress } from '../config/fields.ts'
 import { messageOf, NearsideError } from '../errors.ts'
 import { Database, type SharedServices } from './database.ts'
@@ -84,11 +84,7 @@ export class Databases {
   }
 
   #addressOf(name: string): OriginAddress | undefined {
-    const { listed, template } = this.#shared.settings.databases
-    return (
-      listed.get(name) ??
-      (template && { ...template, url: template.url.replaceAll(PLACEHOLDER, name) })
-    )
+    return addressOf(this.#shared.settings.databases, name)
   }
 
   #byLastUse(): Database[] {

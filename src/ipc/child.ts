@@ -18,7 +18,8 @@ export interface Child<Message> {
 const INHERITED =
   /^(PATH|HOME|TMPDIR|TEMP|TMP|BUN_TMPDIR|SQLITE_TMPDIR|SYSTEMROOT|LD_LIBRARY_PATH)$/i
 
-function ownCommand(): string[] {
+/** The command that starts this program. */
+export function ownCommand(): string[] {
   if (!Bun.isStandaloneExecutable) {
     const main = fileURLToPath(import.meta.resolve('../main.ts'))
     return [

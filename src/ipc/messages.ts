@@ -47,6 +47,8 @@ export type Task =
   | { kind: 'checkpoint'; mode: 'PASSIVE' | 'TRUNCATE' }
   /** Gives the schema's version, and then its objects unless that version is the `known` one. */
   | { kind: 'schema'; known: string | undefined }
+  /** Gives the numbers of the pages that hold these tables and their indexes, as JSON. */
+  | { kind: 'pages'; tables: string[] }
   | { kind: 'analyse'; question: Question; texts: string[] }
   /** The node's own statements, on an empty database. */
   | { kind: 'evaluate'; statements: string[] }
@@ -88,6 +90,8 @@ export interface Outcome {
   /** The cursor has more entries, and holds its reader until they are taken. */
   more?: true
   fallback?: Fallback
+  /** With `no-reader`: what went wrong in the reader, through no fault of the task's. */
+  fault?: string
   /** The same task may give another result on the same data. */
   volatile?: true
   /** Some of its rows were packed. */

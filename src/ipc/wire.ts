@@ -77,11 +77,13 @@ export function encodeOutcome({
   entries,
   more,
   fallback,
+  fault,
   volatile,
   packed,
   withoutSnapshot,
 }: Outcome): string {
   let text = `${more ? 'M' : ''}${volatile ? 'V' : ''}${packed ? 'P' : ''}${withoutSnapshot ? 'U' : ''}${fallback ?? ''}`
+  if (fault) return text + SEPARATOR + fault
   if (entries !== undefined) return text + SEPARATOR + SEPARATOR + entries
   for (const result of results ?? []) {
     text += SEPARATOR + (typeof result === 'string' ? result : ERROR + JSON.stringify(result))
@@ -98,7 +100,8 @@ export function decodeOutcome(text: string, rows?: RowSource): Outcome {
   if (flags[at] === 'P' && ++at) outcome.packed = true
   if (flags[at] === 'U' && ++at) outcome.withoutSnapshot = true
   if (at < flags.length) outcome.fallback = flags.slice(at) as Fallback
-  if (parts[0] === '') outcome.entries = withRows(parts[1] ?? '', rows)
+  if (outcome.fallback === 'no-reader') outcome.fault = parts[0]
+  else if (parts[0] === '') outcome.entries = withRows(parts[1] ?? '', rows)
   else if (parts.length > 0) {
     outcome.results = parts.map((part) =>
       part[0] === ERROR ? JSON.parse(part.slice(1)) : withRows(part, rows),

@@ -6,17 +6,12 @@ const notice = z.object({ v: z.literal(1), node: z.string(), db: z.string() })
 /** Tells other nodes of writes, and hears of theirs. Notices are hints, and may be lost. */
 export class Notices {
   readonly counts = { sent: 0, received: 0 }
-  readonly #link: RedisLink
-  readonly #channel: string
-  readonly #node: string
+  readonly #flush: () => Promise<boolean>
   /** Databases whose notice Redis has not taken. */
   readonly #unsent = new Set<string>()
 
   /** `onNotice` gets no name when any database may have changed. */
   constructor(link: RedisLink, channel: string, node: string, onNotice: (name?: string) => void) {
-    this.#link = link
-    this.#channel = channel
-    this.#node = node
     const onMessage = (message: string): void => {
       const parsed = parse(message)
       if (!parsed || parsed.node === node) return
@@ -24,18 +19,24 @@ export class Notices {
       onNotice(parsed.db)
     }
     link.subscribe(channel, onMessage, () => onNotice())
-    link.commands.on('ready', () => {
-      for (const name of [...this.#unsent]) this.publish(name)
+    this.#flush = link.maintain('publish notices', (redis) => {
+      const send = async (db: string): Promise<void> => {
+        this.#unsent.delete(db)
+        try {
+          await redis.publish(channel, JSON.stringify({ v: 1, node, db }))
+          this.counts.sent++
+        } catch (error) {
+          this.#unsent.add(db)
+          throw error
+        }
+      }
+      return Promise.all([...this.#unsent].map(send))
     })
   }
 
   publish(database: string): void {
-    this.#unsent.delete(database)
-    const message = JSON.stringify({ v: 1, node: this.#node, db: database })
-    this.#link.commands.publish(this.#channel, message).then(
-      () => this.counts.sent++,
-      () => this.#unsent.add(database),
-    )
+    this.#unsent.add(database)
+    this.#flush()
   }
 }
 

@@ -1,6 +1,5 @@
 import { appendFileSync, existsSync, renameSync, statSync } from 'node:fs'
-import { messageOf } from '../errors.ts'
-import type { Log } from './log.ts'
+import { problems } from './problems.ts'
 
 /** One line of the audit log. It never holds a token, an argument or a literal. */
 export interface AuditEntry {
@@ -20,13 +19,10 @@ const TAIL_BYTES = 64 * 1024
 /** Who did what, in JSON lines. */
 export class Audit {
   readonly #path: string | undefined
-  readonly #log: Log
-  #failing = false
 
   /** With no path, nothing is kept. */
-  constructor(path: string | undefined, log: Log) {
+  constructor(path: string | undefined) {
     this.#path = path
-    this.#log = log
   }
 
   record(entry: AuditEntry): void {
@@ -37,11 +33,8 @@ export class Audit {
       if (file?.isFile() && file.size > ROTATE_BYTES) rotate(path)
       const line = JSON.stringify({ v: 1, time: new Date().toISOString(), ...entry })
       appendFileSync(path, `${line}\n`, { mode: 0o600 })
-      this.#failing = false
     } catch (error) {
-      if (!this.#failing)
-        this.#log.error({ cause: messageOf(error) }, 'The audit log cannot be written')
-      this.#failing = true
+      problems.note('The audit log cannot be written', error)
     }
   }
 

@@ -1,4 +1,5 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client'
+import { problems } from './problems.ts'
 import { RequestMetrics } from './request-metrics.ts'
 
 /**
@@ -32,8 +33,27 @@ export interface Readings {
   cacheHits: number
   packedReads: number
   memory: { usedBytes: number; refusals: number }
-  redisUp: boolean | undefined
+  /** Undefined without Redis. */
+  redisProblems: string[] | undefined
+  verification: { verified: number; mismatches: number; undecided: number }
 }
+
+const TOTALS: [name: string, help: string, read: (readings: Readings) => number][] = [
+  ['cache_hits_total', 'Reads answered from the result cache', (all) => all.cacheHits],
+  ['packed_reads_total', 'Reads whose rows SQLite packed into one value', (all) => all.packedReads],
+  ['memory_refusals_total', 'Requests refused for want of memory', (all) => all.memory.refusals],
+  [
+    'verified_reads_total',
+    "Local reads compared with the origin's answer",
+    (all) => all.verification.verified,
+  ],
+  ['read_mismatches_total', 'Verified reads that were wrong', (all) => all.verification.mismatches],
+  [
+    'undecided_reads_total',
+    'Sampled reads that could not be compared',
+    (all) => all.verification.undecided,
+  ],
+]
 
 export class Metrics {
   readonly #registry = new Registry()
@@ -63,21 +83,11 @@ export class Metrics {
   readonly #restarts = this.#counter('child_restarts_total', 'Children that died or were killed', [
     'role',
   ])
-  readonly #cacheHits = this.#counter(
-    'cache_hits_total',
-    'Reads answered from the result cache',
-    [],
-  )
-  readonly #packed = this.#counter(
-    'packed_reads_total',
-    'Reads with rows that SQLite packed into one value',
-    [],
-  )
-  readonly #busy = this.#counter(
-    'memory_refusals_total',
-    'Requests that were refused for want of memory',
-    [],
-  )
+  readonly #problems = this.#counter('problems_total', 'Warnings and errors', ['message'])
+  readonly #totals = TOTALS.map(([name, help, read]) => ({
+    counter: this.#counter(name, help, []),
+    read,
+  }))
   readonly #reserved = this.#gauge('memory_reserved_bytes', 'Memory that requests hold', [])
   readonly #age = this.#gauge('replica_age_seconds', 'Time since the last good sync began', [
     'database',
@@ -86,7 +96,11 @@ export class Metrics {
   readonly #bytes = this.#gauge('replica_bytes', "Size of the replica's main file", ['database'])
   readonly #walBytes = this.#gauge('wal_bytes', "Size of the replica's WAL", ['database'])
   readonly #open = this.#gauge('open_databases', 'Databases whose replica is open', [])
-  readonly #redis = this.#gauge('redis_up', 'Whether Redis is connected, if it is configured', [])
+  readonly #redis = this.#gauge(
+    'redis_up',
+    'Whether Redis does all that it is asked, if it is set',
+    [],
+  )
 
   get contentType(): string {
     return this.#registry.contentType
@@ -106,21 +120,12 @@ export class Metrics {
     return this.#labelled.has(name) ? name : OTHERS
   }
 
-  async render({
-    replicas,
-    restarts,
-    notices,
-    cacheHits,
-    packedReads,
-    memory,
-    redisUp,
-  }: Readings): Promise<string> {
+  async render(readings: Readings): Promise<string> {
+    const { replicas, restarts, notices, memory, redisProblems } = readings
     for (const each of [
       this.#notices,
       this.#restarts,
-      this.#cacheHits,
-      this.#packed,
-      this.#busy,
+      this.#problems,
       this.#age,
       this.#local,
       this.#bytes,
@@ -130,13 +135,15 @@ export class Metrics {
     for (const [direction, count] of Object.entries(notices))
       this.#notices.inc({ direction }, count)
     for (const [role, count] of Object.entries(restarts)) this.#restarts.inc({ role }, count)
-    this.#cacheHits.inc(cacheHits)
-    this.#packed.inc(packedReads)
-    this.#busy.inc(memory.refusals)
+    for (const [message, count] of problems.counts) this.#problems.inc({ message }, count)
+    for (const { counter, read } of this.#totals) {
+      counter.reset()
+      counter.inc(read(readings))
+    }
     this.#reserved.set(memory.usedBytes)
     this.#open.set(replicas.length)
-    if (redisUp === undefined) this.#redis.remove()
-    else this.#redis.set(Number(redisUp))
+    if (redisProblems) this.#redis.set(Number(redisProblems.length === 0))
+    else this.#redis.remove()
     const labelOf = ({ name }: ReplicaReading): string => (this.#labelled.has(name) ? name : OTHERS)
     for (const [database, group] of Map.groupBy(replicas, labelOf)) {
       const ages = group.flatMap(({ age }) => age ?? [])

@@ -5,6 +5,7 @@ import { z } from 'zod'
 import type { Account } from '../config/operators.ts'
 import { parseStored, readStored } from '../config/stored.ts'
 import type { RedisLink } from '../notices/redis-link.ts'
+import { problems } from '../observe/problems.ts'
 
 const stored = z.object({ version: z.literal(1), hash: z.string() })
 
@@ -22,15 +23,17 @@ export async function firstAdmin(
   // The password is random, so its hash need not be slow.
   const own = kept ?? (await Bun.password.hash(password, { algorithm: 'bcrypt', cost: 4 }))
   const text = (hash: string): string => `${JSON.stringify({ version: 1, hash })}\n`
-  const fleets = await link?.commands
-    .setnx(link.key('admin'), text(own))
-    .then(() => link.commands.get(link.key('admin')))
+  const fleets = await link
+    ?.run('share the first admin', async (redis) => {
+      await redis.setnx(link.key('admin'), text(own))
+      return redis.get(link.key('admin'))
+    })
     .catch(() => null)
   const hash = parseStored(stored, fleets ?? '')?.hash ?? own
   try {
     if (hash !== kept) writeFileSync(path, text(hash), { mode: 0o600 })
-  } catch {
-    // The next start makes another.
+  } catch (error) {
+    problems.note('The first admin could not be saved, so the next start makes another', error)
   }
   return {
     account: { name: 'admin', role: 'admin', hash },

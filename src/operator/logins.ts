@@ -3,6 +3,7 @@ import { SignJWT } from 'jose'
 import { AuthError } from '../access/caller.ts'
 import { verifyWith } from '../access/jwt.ts'
 import type { Account } from '../config/operators.ts'
+import { problems } from '../observe/problems.ts'
 import type { Login, OperatorStore } from './store.ts'
 
 export const LIFETIME_SECONDS = { access: 15 * 60, refresh: 7 * 86_400 }
@@ -62,7 +63,7 @@ export class Logins {
     const hash = (account ?? this.#accounts[0])?.hash ?? ''
     const matches = this.#checking
       .then(() => Bun.password.verify(password, hash))
-      .catch(() => false)
+      .catch((error) => problems.note('A password could not be checked', error) ?? false)
     this.#checking = matches
     if (!(await matches) || !account)
       throw new AuthError('invalid', 'The name or the password is wrong')

@@ -3,6 +3,7 @@ import { LRUCache } from 'lru-cache'
 import { z } from 'zod'
 import { readStored, replaceFile } from '../config/stored.ts'
 import { NearsideError } from '../errors.ts'
+import type { RedisClient } from '../notices/redis-clients.ts'
 import type { RedisLink } from '../notices/redis-link.ts'
 
 export const login = z.object({
@@ -101,7 +102,7 @@ function unavailable(): never {
   throw new NearsideError(
     'REDIS_UNAVAILABLE',
     503,
-    'Logins and nonces are kept in Redis, which does not answer. An admin token still works.',
+    'Logins and nonces are kept in Redis, which does not answer or refuses. An admin token still works.',
   )
 }
 
@@ -116,33 +117,32 @@ export class RedisStore implements OperatorStore {
   }
 
   async logins(): Promise<Login[]> {
-    const stored = await this.#link.commands.hvals(this.#key).catch(unavailable)
+    const stored = await this.#run((redis) => redis.hvals(this.#key))
     return stored.flatMap((text) => login.safeParse(JSON.parse(text)).data ?? [])
   }
 
   async add(login: Login): Promise<void> {
-    await this.#link.commands.hset(this.#key, login.id, JSON.stringify(login)).catch(unavailable)
+    await this.#run((redis) => redis.hset(this.#key, login.id, JSON.stringify(login)))
   }
 
   async replace(login: Login, rotation: number): Promise<boolean> {
-    return (
-      (await this.#link.commands
-        .eval(REPLACE, 1, this.#key, login.id, JSON.stringify(login), rotation)
-        .catch(unavailable)) === 1
-    )
+    const args = [login.id, JSON.stringify(login), rotation]
+    return (await this.#run((redis) => redis.eval(REPLACE, 1, this.#key, ...args))) === 1
   }
 
   async remove(id: string): Promise<void> {
-    await this.#link.commands.hdel(this.#key, id).catch(unavailable)
+    await this.#run((redis) => redis.hdel(this.#key, id))
   }
 
   async count(key: string, lastsMs: number): Promise<number> {
-    return Number(
-      await this.#link.commands.eval(COUNT, 1, this.#link.key(key), lastsMs).catch(unavailable),
-    )
+    return Number(await this.#run((redis) => redis.eval(COUNT, 1, this.#link.key(key), lastsMs)))
   }
 
   async clear(key: string): Promise<void> {
-    await this.#link.commands.del(this.#link.key(key)).catch(unavailable)
+    await this.#run((redis) => redis.del(this.#link.key(key)))
+  }
+
+  #run<T>(work: (redis: RedisClient) => Promise<T>): Promise<T> {
+    return this.#link.run('keep logins', work).catch(unavailable)
   }
 }

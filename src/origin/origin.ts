@@ -49,13 +49,15 @@ export class Origin {
   /** Whether it has refused the node's own query, as it does over its quota. */
   isDeclining = false
   readonly #authorization: string | undefined
+  readonly #customerKey: string | undefined
   #state: 'up' | 'down' | 'refusing' = 'up'
   #probe: Promise<boolean> | undefined
 
-  constructor({ url, token }: OriginAddress, limits: Limits) {
+  constructor({ url, token, customerKey }: OriginAddress, limits: Limits) {
     this.url = url
     this.limits = limits
     this.#authorization = token && `Bearer ${token}`
+    this.#customerKey = customerKey
   }
 
   /** Whether it can be expected to answer a query. */
@@ -77,6 +79,7 @@ export class Origin {
       headers.set('authorization', this.#authorization)
       if (headers.has('x-namespace-bin')) headers.set('x-authorization', this.#authorization)
     }
+    if (this.#customerKey) headers.set('x-turso-encryption-key', this.#customerKey)
     const began = performance.now()
     let response: Response
     try {

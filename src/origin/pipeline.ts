@@ -7,7 +7,9 @@ import type {
   StmtResult,
   StoreRequest,
 } from '../hrana/types.ts'
+import { problems } from '../observe/problems.ts'
 import { inSlices, type Sliced } from '../slices.ts'
+import { StreamExpired } from './failures.ts'
 import type { Origin } from './origin.ts'
 import { OriginRequest, type OriginStream, type RequestOptions } from './request.ts'
 
@@ -67,7 +69,12 @@ export async function sendPipeline(
 
 /** Ends a stream that the caller no longer needs. The origin rolls back. It never rejects. */
 export async function releaseStream(origin: Origin, stream: OriginStream): Promise<void> {
-  await sendPipeline(origin, stream, [{ type: 'close' }], OWN_READ).catch(() => {})
+  try {
+    await sendPipeline(origin, stream, [{ type: 'close' }], OWN_READ)
+  } catch (error) {
+    if (!(error instanceof StreamExpired))
+      problems.note('A stream could not be closed at the origin', error)
+  }
 }
 
 function* parseObject(text: string): Sliced<Record<string, unknown> | undefined> {

@@ -5,6 +5,7 @@ import { NearsideError } from '../errors.ts'
 import type { Outcome, ReplicaFile, Task } from '../ipc/messages.ts'
 import { type TaskText, taskText } from '../ipc/wire.ts'
 import type { Log } from '../observe/log.ts'
+import { problems } from '../observe/problems.ts'
 import { HeavyOwners } from './heavy-owners.ts'
 import { ReaderCursor } from './held-cursor.ts'
 import {
@@ -12,6 +13,7 @@ import {
   type Asker,
   firstSql,
   isMaintenance,
+  NODE,
   QueryTimeout,
   type Read,
 } from './read.ts'
@@ -28,7 +30,6 @@ const MOST_WORKING = Math.max(availableParallelism() - 1, 1)
 const MOST_CLOSED_FILES = 64
 const MOST_INTERRUPTIONS = 2
 const NO_READER: Outcome = { fallback: 'no-reader' }
-const NODE: Asker = { owner: '', abandoned: () => false }
 
 /** Runs reads in the reader processes, so that no read holds up another for long. */
 export class ReaderPool {
@@ -50,11 +51,14 @@ export class ReaderPool {
     this.#log = log
     this.#mostReaders = size + limits.slowReads
     const events = {
-      ready: () => this.#dispatch(),
+      ready: () => {
+        this.#readers.startFailure = undefined
+        this.#dispatch()
+      },
       answered: this.#answered.bind(this),
       died: this.#died.bind(this),
     }
-    this.#readers = new Readers(size, limits, events, log)
+    this.#readers = new Readers(size, limits, events)
     this.#readers.maintain(this.#mostReaders)
     this.#watcher = new Watcher({
       readers: this.#readers,
@@ -75,6 +79,11 @@ export class ReaderPool {
   /** Whether no reader is running, and none will start. */
   get areFailing(): boolean {
     return this.#readers.failing
+  }
+
+  /** Why no reader is running, unless the first is only just starting. */
+  get startFailure(): string | undefined {
+    return this.#readers.isAnyRunning ? undefined : this.#readers.startFailure
   }
 
   /** Runs a task in a reader. Rejects with `QueryTimeout`, or when too many reads are waiting. */
@@ -240,6 +249,7 @@ export class ReaderPool {
       }
       for (const [index, outcome] of outcomes.entries()) {
         if (outcome.packed) this.packedReads++
+        if (outcome.fault) problems.note('A reader could not do its work', outcome.fault)
         if (outcome.more) this.#hold(reader, reads[index], outcome)
         else reads[index]?.resolve(outcome)
       }
@@ -267,7 +277,10 @@ export class ReaderPool {
     const culprit = reader.inFlight[running]
     if (culprit) this.#crashers.set(culprit.sql, true)
     if (reader.state.is !== 'starting') this.#log.warn('A reader died and is being replaced')
-    else this.#readers.noteFailedStart('It ended at once. The temp folder must allow execution.')
+    else
+      this.#readers.noteFailedStart(
+        'it ended at once. The temp folder or the data folder must allow execution.',
+      )
     this.#abort(reader, running)
   }
 

@@ -18,6 +18,9 @@ export interface Asker {
   abandoned(): boolean
 }
 
+/** The asker of the node's own reads. */
+export const NODE: Asker = { owner: '', abandoned: () => false }
+
 /** A task on its way through the pool. */
 export interface Read {
   readonly file: ReplicaFile

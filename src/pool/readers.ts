@@ -1,6 +1,6 @@
 import { messageOf } from '../errors.ts'
 import type { ReaderLimits } from '../ipc/messages.ts'
-import type { Log } from '../observe/log.ts'
+import { problems } from '../observe/problems.ts'
 import { type ReaderEvents, ReaderProcess } from './reader-process.ts'
 
 /** The pause between attempts while readers fail to start. */
@@ -17,26 +17,30 @@ export class Readers {
   all: ReaderProcess[] = []
   /** Readers that died, or were killed over a query. */
   restarts = 0
+  /** Why the last reader that was started did not get ready, if it did not. */
+  startFailure: string | undefined
   readonly #size: number
   readonly #start: () => ReaderProcess
-  readonly #log: Log
   #failedAt = Number.NEGATIVE_INFINITY
   #closed = false
 
-  constructor(size: number, limits: ReaderLimits, events: ReaderEvents, log: Log) {
+  constructor(size: number, limits: ReaderLimits, events: ReaderEvents) {
     this.#size = size
     this.#start = () => new ReaderProcess(limits, events)
-    this.#log = log
   }
 
   get occupied(): ReaderProcess[] {
     return this.all.filter((reader) => reader.slowRead)
   }
 
+  get isAnyRunning(): boolean {
+    return this.all.some(hasStarted)
+  }
+
   /** No reader is ready, and the last one failed to start. */
   get failing(): boolean {
     if (this.#closed) return true
-    return performance.now() - this.#failedAt < RESPAWN_MS && !this.all.some(hasStarted)
+    return performance.now() - this.#failedAt < RESPAWN_MS && !this.isAnyRunning
   }
 
   /** Starts what is missing, up to `most` in all, and ends what is no longer needed. */
@@ -68,7 +72,8 @@ export class Readers {
 
   noteFailedStart(cause: string): void {
     this.#failedAt = performance.now()
-    this.#log.error({ cause }, 'A reader could not start')
+    this.startFailure = cause
+    problems.note('A reader could not start', cause)
   }
 
   remove(reader: ReaderProcess): Promise<unknown> {

@@ -24,6 +24,9 @@ const LARGE_ARGUMENTS = 64 * 1024
 const STATISTICS =
   'SELECT CAST(group_concat(quote(tbl) || quote(idx) || quote(stat)) AS BLOB) FROM sqlite_stat1'
 
+const PAGES = `SELECT json_group_array(pageno) FROM sqlite_schema AS s CROSS JOIN dbstat AS d
+  WHERE d.name = s.name AND s.tbl_name COLLATE nocase IN (SELECT value FROM json_each(?))`
+
 /** A reader's connection to one replica. It is never closed: see `Child.kill`. */
 export class Connection {
   /** Statements prepared since this was last reset. Only the garbage collector frees them. */
@@ -140,6 +143,12 @@ export class Connection {
       .prepare(`SELECT type, CAST(tbl_name AS BLOB), CAST(sql AS BLOB) FROM (${SCHEMA_QUERY})`)
       .all()
     return [version, JSON.stringify(objects.map((row) => row.map(String)))]
+  }
+
+  /** See the task `pages`. */
+  pagesOf(tables: string[]): string {
+    const [row] = this.#engine.prepare(PAGES).all([JSON.stringify(tables)])
+    return String(row?.[0])
   }
 
   /**

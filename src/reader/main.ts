@@ -1,4 +1,5 @@
 import { COPIES } from '../config/memory.ts'
+import { codeOf, messageOf } from '../errors.ts'
 import { garbage } from '../garbage.ts'
 import { serveParent } from '../ipc/child.ts'
 import {
@@ -157,6 +158,7 @@ class Reader {
       this.#inSnapshot = connection
     }
     if (task.kind === 'schema') return { results: connection.schemaUnless(task.known) }
+    if (task.kind === 'pages') return { results: [connection.pagesOf(task.tables)] }
     const session = new Session(connection, textAsBytes, mayPack)
     if (task.kind === 'requests') {
       const { responseBytes, smallResultBytes } = this.#limits
@@ -197,7 +199,9 @@ function guarded(run: () => Outcome): Outcome {
     return run()
   } catch (error) {
     if (error instanceof NotLocal) return { fallback: error.fallback }
-    return { fallback: isDamage(error) ? 'damaged' : 'no-reader' }
+    if (isDamage(error)) return { fallback: 'damaged' }
+    // SQLite's messages may quote SQL.
+    return { fallback: 'no-reader', fault: codeOf(error) || messageOf(error) }
   }
 }
 

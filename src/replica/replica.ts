@@ -2,15 +2,17 @@ import type { WriteAck } from '../config/settings.ts'
 import { messageOf } from '../errors.ts'
 import { isError } from '../hrana/pieces.ts'
 import { NO_INDEX, type Task } from '../ipc/messages.ts'
-import type { TaskText } from '../ipc/wire.ts'
+import { type TaskText, taskText } from '../ipc/wire.ts'
 import type { Log } from '../observe/log.ts'
 import type { SyncTraffic } from '../observe/metrics.ts'
-import type { Answer, Asker } from '../pool/read.ts'
+import { adviceFor } from '../origin/advice.ts'
+import { type Answer, type Asker, NODE } from '../pool/read.ts'
 import type { SchemaObject } from '../sql/schema-reach.ts'
 import { Bookmarks } from './bookmarks.ts'
 import { Coverage, SYNC_WAIT_MS } from './coverage.ts'
 import { Freshness, type FreshnessOptions } from './freshness.ts'
 import { IntegrityCheck } from './integrity.ts'
+import { PageChanges } from './page-changes.ts'
 import { Schedule } from './schedule.ts'
 import { ReplicaState } from './state.ts'
 import { readLogPosition } from './store/position.ts'
@@ -18,6 +20,7 @@ import { Store } from './store/store.ts'
 import type { Upstream } from './sync/download.ts'
 import { type SyncHost, Synchronizer } from './sync/synchronizer.ts'
 import { TableUsage } from './table-usage.ts'
+import { TrialRead } from './trial-read.ts'
 import type { Workers } from './workers.ts'
 
 export interface ReplicaOptions extends FreshnessOptions {
@@ -63,6 +66,8 @@ export class Replica {
   readonly coverage: Coverage
   readonly bookmarks: Bookmarks
   readonly usage: TableUsage = new TableUsage(this)
+  readonly trial: TrialRead
+  readonly changes = new PageChanges()
   /** Called when a sync has ended, with its error if it failed. */
   onSynced: (ms: number, error: unknown) => void = () => {}
   readonly #options: ReplicaOptions
@@ -86,7 +91,13 @@ export class Replica {
     this.#store = store
     this.#runId = store.manifest.runId
     const saveUncovered = (isUncovered: boolean): void => this.#saveUncovered(isUncovered)
-    const state = new ReplicaState({ ...options, origin, initial: store.manifest, saveUncovered })
+    const state = new ReplicaState({
+      ...options,
+      origin,
+      readers: workers.readers,
+      initial: store.manifest,
+      saveUncovered,
+    })
     this.state = state
     this.schedule = new Schedule(state, {
       intervalMs: options.syncIntervalMs,
@@ -108,10 +119,9 @@ export class Replica {
         this.usage.isReadOften(tables, origin.roundTripMs + APPLY_MS, Date.now()),
     })
     this.#integrity = new IntegrityCheck(state, workers.readers, (file) => {
-      if (file !== this.#synchronizer.file) return
-      this.#synchronizer.invalidate('it is damaged')
-      this.schedule.request()
+      if (file === this.#synchronizer.file) this.distrust('it is damaged')
     })
+    this.trial = new TrialRead(state, (task) => this.read(task, taskText(task), NODE, false))
     this.#adoptFiles()
     this.schedule.request()
   }
@@ -160,7 +170,7 @@ export class Replica {
    * Runs a task on the replica, given also as its `taskText`. The answer may be shared with other
    * callers, and must not be changed.
    */
-  async read(task: Task, text: TaskText, asker: Asker): Promise<Answer> {
+  async read(task: Task, text: TaskText, asker: Asker, mayCache = true): Promise<Answer> {
     const { file } = this.#synchronizer
     const { readers, results } = this.#workers
     const differing = this.#options.engine.differing()
@@ -169,7 +179,7 @@ export class Replica {
       this.state.forgetResults()
     }
     const version = this.state.contentVersion
-    const key = version !== 0 && typeof text === 'string' && version + text
+    const key = mayCache && version !== 0 && typeof text === 'string' && version + text
     const cached = key && results.get(key)
     if (cached) return cached
     let answer = await readers.run(file, task, asker, text, version)
@@ -180,9 +190,15 @@ export class Replica {
       return { fallback: 'no-reader' }
     }
     if (answer.fallback === 'damaged') this.#integrity.start(this.#synchronizer.file)
+    if (answer.fault) this.trial.run()
     this.#addIndex(answer)
     if (key && version === this.state.contentVersion) results.offer(key, answer)
     return answer
+  }
+
+  /** Runs a task of the node's own on the files as they are, past the cache. */
+  ask(task: Task): Promise<Answer> {
+    return this.#workers.readers.run(this.#synchronizer.file, task)
   }
 
   /** The schema's version, with its objects unless that is the `known` one. Undefined with no replica. */
@@ -190,10 +206,7 @@ export class Replica {
     known: string | undefined,
   ): Promise<{ version: string; objects?: SchemaObject[] } | undefined> {
     if (!this.state.hasFiles || this.state.isChecking) return undefined
-    const { results } = await this.#workers.readers.run(this.#synchronizer.file, {
-      kind: 'schema',
-      known,
-    })
+    const { results } = await this.ask({ kind: 'schema', known })
     const [version, objects] = (results ?? []) as string[]
     return version === undefined ? undefined : { version, objects: objects && JSON.parse(objects) }
   }
@@ -208,6 +221,12 @@ export class Replica {
     this.#synchronizer.forgiveWaste()
     this.schedule.wake()
     return this.schedule.request()
+  }
+
+  /** Stops reading the files, and rebuilds them. Rebuilds that keep coming are put off. */
+  distrust(reason: string): void {
+    this.#synchronizer.invalidate(reason)
+    this.schedule.request()
   }
 
   /** An operator's rebuild. Gives the number of its sync. */
@@ -241,12 +260,15 @@ export class Replica {
         state.contentChanging()
         bookmarks.arriving(commits, this.#store.manifest.newestCommit)
       },
+      writing: (frames) => this.changes.note(frames),
       applied: (succeeded) => {
         state.contentSettled()
+        this.changes.noteApplied()
         if (succeeded) this.#notePosition()
       },
       invalidated: () => {
         state.invalidate()
+        this.changes.noteReplaced()
         bookmarks.reset()
         this.usage.forgetSchema()
       },
@@ -300,9 +322,13 @@ export class Replica {
         this.#log.info({ ms: Date.now() - began }, 'The replica is in sync')
       state.syncSucceeded(serial, began)
       this.coverage.synced(Date.now() - began)
+      if (!this.trial.hasPassed) this.trial.run()
     } catch (error) {
       const cause = messageOf(error)
-      this.#log[cause === state.lastError ? 'debug' : 'warn']({ cause }, 'A sync failed')
+      this.#log[cause === state.lastError ? 'debug' : 'warn'](
+        { cause, advice: adviceFor(error) },
+        'A sync failed',
+      )
       state.syncFailed(error)
       failure = error
       throw error

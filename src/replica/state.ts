@@ -15,11 +15,14 @@ export type ForwardReason =
   | 'too-stale'
   /** It has not synced since the start, or for a while. It is still read if the origin does not answer. */
   | 'not-synced'
+  /** No reader will start, or none can read the files. Each read still tries. */
+  | 'no-reader'
 
 export interface StateOptions {
   syncIntervalMs: number
   maxStalenessMs: number | undefined
   origin: { readonly isUp: boolean }
+  readers: { readonly startFailure: string | undefined }
   /** What the manifest said at the start. */
   initial: { complete: boolean; syncedAt: number; hasUncoveredWrite: boolean }
   /** Stores whether a write is uncovered, so that a restart does not forget it. */
@@ -41,6 +44,8 @@ export class ReplicaState {
   contentVersion = ++contentVersions
   /** The last frame of sqld's log that the files hold. */
   frame: number | undefined
+  /** Why a reader last failed to read the files, until one has succeeded. */
+  readFault: string | undefined
   /** Acknowledged writes that hold up only the reads of their own tables. */
   readonly uncovered = new UncoveredWrites(() => this.#saveUncovered())
   readonly #options: StateOptions
@@ -85,12 +90,14 @@ export class ReplicaState {
 
   /** Why it is not ready. */
   get obstacle(): ForwardReason | undefined {
+    if (this.#readerProblem) return 'no-reader'
     return this.forwardReason ?? (this.isReady ? undefined : 'uncovered-write')
   }
 
   /** Whether reads are local, apart from the moments in which a write is being covered. */
   get isReady(): boolean {
     const reason = this.forwardReason
+    if (this.#readerProblem) return false
     if (!reason) return this.uncovered.isEmpty || !this.#failure
     return reason === 'uncovered-write' && this.#lastSucceeded > 0 && !this.#failure
   }
@@ -127,9 +134,9 @@ export class ReplicaState {
     return this.#failure?.error instanceof DatabaseMissing
   }
 
-  /** Why the last sync failed, if it did. */
+  /** Why the last sync failed, or else why readers cannot read. */
   get lastError(): string | undefined {
-    return this.#failure && messageOf(this.#failure.error)
+    return this.#failure ? messageOf(this.#failure.error) : this.#readerProblem
   }
 
   /** How many syncs have failed since the last good one. */
@@ -235,6 +242,11 @@ export class ReplicaState {
         this.#saveUncovered()
       },
     }
+  }
+
+  get #readerProblem(): string | undefined {
+    const cause = this.#options.readers.startFailure ?? this.readFault
+    return cause && `no reader can read it: ${cause}`
   }
 
   get #hasUncoveredWrite(): boolean {

@@ -1,5 +1,6 @@
 import { textsOfAll } from '../hrana/texts.ts'
 import type { Task } from '../ipc/messages.ts'
+import { problems } from '../observe/problems.ts'
 import { charsOf } from '../sql/analysis.ts'
 import type { SchemaObject } from '../sql/schema-reach.ts'
 import { NO_TABLES, overlap, TableGraph, type Tables, union } from '../sql/table-graph.ts'
@@ -52,7 +53,7 @@ export class TableUsage {
     this.#loading = loading
     this.#source
       .schema(this.#loaded?.version)
-      .catch(() => undefined)
+      .catch(problems.noting("The replica's schema could not be read"))
       .then((schema) => {
         if (this.#loading !== loading) return
         this.#loading = undefined

@@ -8,6 +8,7 @@ import { NO_FILE } from '../ipc/messages.ts'
 import { taskTextInSlices } from '../ipc/wire.ts'
 import { NodeBusy } from '../memory-budget.ts'
 import type { Log } from '../observe/log.ts'
+import { problems } from '../observe/problems.ts'
 import { ReaderPool } from '../pool/pool.ts'
 import type { Asker } from '../pool/read.ts'
 import { ResultCache } from '../pool/result-cache.ts'
@@ -75,7 +76,8 @@ function oneRootCertificate(folder: string): Record<string, string> {
     if (!statSync(path, { throwIfNoEntry: false })?.size)
       writeFileSync(path, `${rootCertificates[0]}\n`)
     return { SSL_CERT_FILE: path }
-  } catch {
+  } catch (error) {
+    problems.note('The data folder cannot be written', error)
     return {}
   }
 }

@@ -14,12 +14,27 @@ import { upgrade } from './socket/upgrade.ts'
 const PREFIXES = ['', '/db/:database', '/dev/:database']
 const OK = { status: 'ok' }
 
+/** How long `/ready` waits for its trial read. After that, the last one counts. */
+const TRIAL_MS = 1000
+
+async function readiness({ databases, readers }: Services): Promise<Reply> {
+  const replica = databases.main?.replica
+  const noReader = jsonReply({ status: 'no-reader' }, 503)
+  if (!replica) return readers.startFailure ? noReader : jsonReply(OK)
+  const { state, trial } = replica
+  await Promise.race([trial.run(), Bun.sleep(TRIAL_MS)])
+  if (state.isReady) return trial.hasPassed ? jsonReply(OK) : noReader
+  // Other errors may quote the origin, and this route takes no token.
+  const status = state.obstacle
+  return jsonReply({ status, cause: status === 'unsupported' ? state.lastError : undefined }, 503)
+}
+
 export function createApp(services: Services): Hono<Env> {
   const { settings, log, databases } = services
   const app = new Hono<Env>()
-  const open = (path: string, answer: () => Reply): void => {
+  const open = (path: string, answer: () => Reply | Promise<Reply>): void => {
     const own = { 'x-nearside-region': settings.region, 'cache-control': 'no-store' }
-    app.get(path, (c) => toResponse(answer(), { ...corsHeaders(c.req.raw), ...own }))
+    app.get(path, async (c) => toResponse(await answer(), { ...corsHeaders(c.req.raw), ...own }))
   }
   const refuse = (error: unknown, c: RouteContext): Response => {
     if (!(error instanceof NearsideError))
@@ -35,13 +50,7 @@ export function createApp(services: Services): Hono<Env> {
     const healthy = all.length === 0 || all.some(({ replica }) => replica.state.isHealthy)
     return healthy ? jsonReply(OK) : jsonReply({ status: 'unavailable' }, 503)
   })
-  open('/ready', () => {
-    const state = databases.main?.replica.state
-    if (!state || state.isReady) return jsonReply(OK)
-    // Other errors may quote the origin, and this route takes no token.
-    const status = state.obstacle
-    return jsonReply({ status, cause: status === 'unsupported' ? state.lastError : undefined }, 503)
-  })
+  open('/ready', () => readiness(services))
   open('/version', () =>
     jsonReply({ version: VERSION, protocol: 'hrana3', region: settings.region }),
   )

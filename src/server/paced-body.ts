@@ -1,4 +1,6 @@
+import { toHranaError } from '../errors.ts'
 import type { Json } from '../hrana/types.ts'
+import { problems } from '../observe/problems.ts'
 import type { ChunkSource } from './streamed-body.ts'
 
 const PIECE_BYTES = 256 * 1024
@@ -71,7 +73,8 @@ export function paced(chunks: ChunkSource, { clientMs, cut, onEnd }: Pacing): Re
         }
         awaitClient(controller)
         controller.enqueue(typeof chunk === 'string' ? Buffer.from(chunk) : chunk)
-      } catch {
+      } catch (error) {
+        if (source) problems.note('A response was cut short', toHranaError(error).code)
         end(false)
         // Bun would print a reason, outside the log's format.
         controller.error()

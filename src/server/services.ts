@@ -19,6 +19,7 @@ export interface Services {
   batons: Batons
   cookies: BookmarkCookies
   databases: Databases
+  readers: { readonly startFailure: string | undefined }
   throttle: Throttle
   memory: MemoryBudget
   audit: Audit

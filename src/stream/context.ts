@@ -1,3 +1,4 @@
+import type { Task } from '../ipc/messages.ts'
 import type { Reservation } from '../memory-budget.ts'
 import type { Connections } from '../origin/connections.ts'
 import type { Origin } from '../origin/origin.ts'
@@ -24,6 +25,9 @@ export interface Backend {
     texts: string[],
     context: RequestContext,
   ): Promise<Analysis<Q>>
+  /** Whether verification has shown that a statement of the task gets a wrong answer here. */
+  isDistrusted(task: Task): boolean
+  noteLocalRead(task: Task): void
   /** Tells the other nodes that the origin has changed, or may have. */
   announce(): void
 }

@@ -171,6 +171,11 @@ export class Stream {
   ): Promise<Answer | T> {
     const { replica } = this.#backend
     const { bookmark } = context
+    if (this.#backend.isDistrusted(task)) {
+      context.route = 'origin'
+      context.reason = 'mismatch'
+      return toOrigin()
+    }
     const hasDemands = bookmark !== undefined || context.index !== undefined
     const mayWait = hasDemands || !replica.state.uncovered.isEmpty
     replica.noteRead(task)
@@ -195,6 +200,7 @@ export class Stream {
     context.route = 'local'
     context.reason = undefined
     context.bookmark = replica.bookmarks.position
+    this.#backend.noteLocalRead(task)
     return answer
   }
 

@@ -2,6 +2,7 @@ import { DATABASE_NAME, NAME_RULE, PLACEHOLDER } from '../config/databases.ts'
 import { loadEnvironment, tidy } from '../config/environment.ts'
 import { parseOriginUrl } from '../config/fields.ts'
 import { codeOf, messageOf, UsageError } from '../errors.ts'
+import { adviceFor } from '../origin/advice.ts'
 
 export interface TargetOptions {
   url?: string
@@ -15,6 +16,16 @@ export interface Target {
 }
 
 const REQUEST_MS = 15_000
+
+/** A target answered with a status that is not a success. */
+export class Refusal extends UsageError {
+  readonly status: number
+
+  constructor(message: string, status: number) {
+    super(message)
+    this.status = status
+  }
+}
 
 /**
  * Builds a target. A database's name goes in the URL's placeholder if it has one, else in a node's
@@ -74,7 +85,9 @@ export function nodeTarget(options: TargetOptions): Target {
 }
 
 export function noAnswer(url: string, error: unknown): UsageError {
-  return new UsageError(`${url} does not answer (${codeOf(error) || messageOf(error)})`)
+  const advice = adviceFor(error)
+  const cause = codeOf(error) || messageOf(error)
+  return new UsageError(`${url} does not answer (${cause})${advice ? `. ${advice}` : ''}`)
 }
 
 /** Sends a request to a target, and gives the response only if it is a success. */
@@ -96,7 +109,8 @@ export async function ask(
   }
   if (response.ok) return response
   const body = (await response.json().catch(() => ({}))) as { message?: string; error?: string }
-  throw new UsageError(
+  throw new Refusal(
     `${url}${path} answered ${response.status}: ${body.message ?? body.error ?? response.statusText}`,
+    response.status,
   )
 }

@@ -7,6 +7,7 @@ import {
   fleetView,
   loginsView,
   milliseconds,
+  mismatchesView,
   resultsView,
   statementsView,
 } from './views.js'
@@ -62,6 +63,7 @@ async function refresh() {
     show('#names', ...status.databases.map(({ name }) => new Option(name)))
     show('#frequent', statementsView('Most frequent statements', status.statements.frequent))
     show('#slowest', statementsView('Slowest statements', status.statements.slowest))
+    show('#mismatches', ...mismatchesView(status))
     show('#audit', auditView(entries))
     show('#logins', loginsView(logins, action))
     find('#sql input').setAttribute('placeholder', status.databases[0]?.name ?? '')

@@ -39,10 +39,20 @@ export interface Statement {
   reasons: Record<string, number>
 }
 
+export interface Mismatch {
+  database: string
+  id: string
+  shape: string
+  at: number
+  fault: string
+}
+
 export interface Status {
   you: { name: string; role: 'admin' | 'viewer' }
   fleet: Member[]
   redis: boolean | null
+  redisProblems: string[]
+  verification: { share: number; verified: number; found: Mismatch[] }
   databases: Database[]
   closedDatabases: number
   traffic: Second[]

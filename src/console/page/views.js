@@ -45,7 +45,7 @@ function rebuildButton(action, database, node, about) {
 }
 
 /** @type {(status: Status, action: Action) => HTMLElement[]} */
-export function fleetView({ fleet, redis, you, databases }, action) {
+export function fleetView({ fleet, redis, redisProblems, you, databases }, action) {
   const only = databases.length === 1 && you.role === 'admin' ? databases[0]?.name : undefined
   const rows = fleet.map((node, index) => [
     element('strong', '', node.region, element('span', 'quiet', index === 0 ? ' (this node)' : '')),
@@ -74,7 +74,9 @@ export function fleetView({ fleet, redis, you, databases }, action) {
     element(
       'p',
       redis === null ? 'quiet' : 'bad',
-      `Redis ${redis === null ? 'is not set' : 'does not answer'}, so only this node shows.`,
+      redis === null
+        ? 'Redis is not set, so only this node shows.'
+        : `Redis is in trouble. ${redisProblems.join(' ')}`,
     ),
   ]
 }
@@ -128,6 +130,25 @@ export function statementsView(label, statements) {
     tally(reasons) || 'never',
   ])
   return table(label, ['Statement', 'Count', 'Mean', 'Slowest', 'Went to the origin'], rows)
+}
+
+/** @type {(status: Status) => HTMLElement[]} */
+export function mismatchesView({ verification: { share, verified, found } }) {
+  const rows = found.map(({ database, id, shape, at, fault }) => [
+    element('code', 'wrap bad', shape),
+    database,
+    fault,
+    moment(at),
+    id,
+  ])
+  const summary =
+    share > 0
+      ? `${verified.toLocaleString()} reads have been compared with the origin.`
+      : 'Set NEARSIDE_VERIFY_READS to compare reads with the origin.'
+  return [
+    element('p', 'quiet', summary),
+    table('Mismatches', ['Statement', 'Database', 'At fault', 'Found', 'In the log'], rows),
+  ]
 }
 
 /** @type {(entries: AuditEntry[]) => HTMLElement} */

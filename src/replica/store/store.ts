@@ -2,6 +2,7 @@ import { createHash, scryptSync } from 'node:crypto'
 import { mkdirSync, rmSync, statSync } from 'node:fs'
 import { dirname } from 'node:path'
 import { UsageError } from '../../errors.ts'
+import { problems } from '../../observe/problems.ts'
 import { BOOT, ReplicaFiles } from './files.ts'
 import { type Manifest, newManifest, readManifest, writeManifest } from './manifest.ts'
 
@@ -70,8 +71,9 @@ export class Store {
   endChangeIfPossible(): void {
     try {
       this.endChange()
-    } catch {
+    } catch (error) {
       // The manifest still says that the files are changing, which only costs a check.
+      problems.note('The manifest could not be written', error)
     }
   }
 
@@ -86,8 +88,9 @@ export class Store {
     this.manifest = { ...this.#blank, hasUncoveredWrite: this.manifest.hasUncoveredWrite }
     try {
       this.update({})
-    } catch {
+    } catch (error) {
       // The disk is full or the folder is gone. Deleting helps the first, and suits the second.
+      problems.note('The manifest could not be written', error)
     }
     this.files.remove()
     rmSync(this.files.manifestPath, { force: true })

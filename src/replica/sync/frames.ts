@@ -11,6 +11,8 @@ export const FILE_HEADER = 100
 /** One changed page of the origin's log. */
 export interface Frame {
   number: number
+  /** The number of its page in the database. */
+  page: number
   /** As its protocol has it, with the header. */
   bytes: Buffer
   /** Set on the last frame of a transaction. */

@@ -3,6 +3,7 @@ import { toHranaError } from '../../errors.ts'
 import { emptyResponse } from '../../hrana/encode.ts'
 import { asText } from '../../hrana/pieces.ts'
 import type { HranaError, Json, SqlRequest, StreamResult } from '../../hrana/types.ts'
+import { problems } from '../../observe/problems.ts'
 import type { RequestContext } from '../../stream/context.ts'
 import type { MoreEntries } from '../../stream/entries.ts'
 import { effectsOf, hasMuchSql, type Planned, type PlannedCursor, plan } from '../../stream/plan.ts'
@@ -125,7 +126,7 @@ export class StreamQueue {
       if (this.inTransaction) {
         await this.#host
           .withContext(undefined, (context) => this.#stream.run([], true, context))
-          .catch(() => {})
+          .catch(problems.noting('A stream could not be closed at the origin'))
       }
       this.#stream.close()
       return emptyResponse('close_stream')

@@ -15,6 +15,8 @@ const RUN_FRAMES = 1024
 const NO_FRAMES: NextFrames = async () => ({ frames: [], isLast: true })
 
 export interface ApplyEvents {
+  /** These frames are on their way to the files. */
+  writing(frames: Frame[]): void
   /** Readers may see these commits from now on. */
   arriving(commits: Commit[]): void
   /** The files are at rest again, and hold the commits that were arriving if `succeeded`. */
@@ -122,6 +124,7 @@ export class Applier {
       if (isComplete) return NO_FRAMES()
       const taken = await queue.take()
       count += taken.frames.length
+      this.#events.writing(taken.frames)
       for (const { commit } of taken.frames) if (commit) commits.push(commit)
       isComplete = taken.isLast
       if (isComplete) this.#announce(commits)

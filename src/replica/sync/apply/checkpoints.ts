@@ -1,4 +1,5 @@
 import type { ReplicaFile } from '../../../ipc/messages.ts'
+import { problems } from '../../../observe/problems.ts'
 import type { ReaderPool } from '../../../pool/pool.ts'
 import type { ReplicaFiles } from '../../store/files.ts'
 import { SyncerError } from '../failures.ts'
@@ -49,12 +50,16 @@ export class Checkpoints {
   /** Copies the pages while reads go on, which leaves little for the time without them. */
   async #copy(): Promise<void> {
     this.#copiedAt = this.#files.size('-wal')
-    await this.#readers.run(this.#file, { kind: 'checkpoint', mode: 'PASSIVE' }).catch(() => {})
+    await this.#readers
+      .run(this.#file, { kind: 'checkpoint', mode: 'PASSIVE' })
+      .catch(problems.noting('A checkpoint failed'))
   }
 
   async #truncate(resume: () => void): Promise<void> {
     const timer = setTimeout(resume, LONGEST_PAUSE_MS)
-    await this.#readers.run(this.#file, { kind: 'checkpoint', mode: 'TRUNCATE' }).catch(() => {})
+    await this.#readers
+      .run(this.#file, { kind: 'checkpoint', mode: 'TRUNCATE' })
+      .catch(problems.noting('A checkpoint failed'))
     clearTimeout(timer)
     resume()
     this.#copiedAt = 0

@@ -75,8 +75,9 @@ function requireSupportedPage(bytes: Buffer): void {
 
 function frameOf(generation: number, number: number, bytes: Buffer): Frame {
   requireSupportedPage(bytes)
-  if (bytes.readUInt32BE(4) === 0) return { number, bytes }
+  const page = bytes.readUInt32BE(0)
+  if (bytes.readUInt32BE(4) === 0) return { number, page, bytes }
   // The salts and checksums in the header are not known to be the same on every fetch.
   const digest = digestOf(generation, number, bytes.subarray(0, 8), bytes.subarray(FRAME_HEADER))
-  return { number, bytes, commit: { generation, frame: number, digest } }
+  return { number, page, bytes, commit: { generation, frame: number, digest } }
 }

@@ -87,18 +87,19 @@ export function requestFrames(
   const frameOf = (bytes: Buffer): Frame => {
     if (bytes.length !== FRAME_BYTES)
       requireSupported({ pageSize: bytes.length - FRAME_HEADER, isUtf8: true })
-    if (bytes.readUInt32LE(PAGE_NUMBER) === 1) requireSupportedHeader(bytes.subarray(FRAME_HEADER))
+    const page = bytes.readUInt32LE(PAGE_NUMBER)
+    if (page === 1) requireSupportedHeader(bytes.subarray(FRAME_HEADER))
     const number = Number(bytes.readBigUInt64LE(0))
     const isCommit = bytes.readUInt32LE(SIZE_AFTER) !== 0
     if (call !== 'Snapshot') {
       if (number !== next++) throw new Error(`the origin sent frame ${number} out of turn`)
-      return { number, bytes, commit: isCommit ? commitAt(number, bytes) : undefined }
+      return { number, page, bytes, commit: isCommit ? commitAt(number, bytes) : undefined }
     }
     // A snapshot is one transaction that runs from its newest frame back. With that number on every
     // frame, the addon takes it like any other.
     top ??= commitAt(number, bytes)
     bytes.writeBigUInt64LE(BigInt(top.frame))
-    return { number: top.frame, bytes, commit: isCommit ? top : undefined }
+    return { number: top.frame, page, bytes, commit: isCommit ? top : undefined }
   }
   async function* frames(): AsyncGenerator<Frame[]> {
     const response = await answered

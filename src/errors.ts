@@ -10,6 +10,16 @@ export class NearsideError extends Error {
   }
 }
 
+/** A refusal with 429 that says when to come back. */
+export class RateLimited extends NearsideError {
+  readonly retryAfterSeconds: number
+
+  constructor(code: string, message: string, waitMs: number) {
+    super(code, 429, message)
+    this.retryAfterSeconds = Math.max(Math.ceil(waitMs / 1000), 1)
+  }
+}
+
 /** The client broke the protocol. Ends the stream over HTTP, and the socket over WebSocket. */
 export class ProtocolError extends NearsideError {
   constructor(message: string, code = 'PROTOCOL_ERROR') {

@@ -27,6 +27,9 @@ import { SignedRequests } from './operator/signed-requests.ts'
 import { FolderStore, RedisStore } from './operator/store.ts'
 import { Connections } from './origin/connections.ts'
 import { EngineProfiles } from './origin/engine-profiles.ts'
+import { Manager } from './provision/manager.ts'
+import { Provisioner } from './provision/provisioner.ts'
+import { Removals } from './provision/removals.ts'
 import { removeStrayDownloads } from './replica/store/files.ts'
 import { lockFolder } from './replica/store/folder-lock.ts'
 import { Workers } from './replica/workers.ts'
@@ -108,6 +111,19 @@ export async function buildNode(
   })
   stack.defer(() => databases.close())
 
+  const audit = new Audit(settings.auditPath)
+  const removals = new Removals(revocations, databases)
+  const { provision } = settings
+  const provisioner =
+    provision &&
+    new Provisioner({
+      manager: new Manager(settings, provision),
+      databases,
+      removals,
+      audit,
+      perMinute: provision.perMinute,
+    })
+
   const link = await openRedis(settings, log, stack)
   const fleet = new Fleet(
     link,
@@ -146,7 +162,9 @@ export async function buildNode(
     authenticator: new Authenticator(settings.access, jwts, secret, revocations),
     throttle: new Throttle(),
     memory,
-    audit: new Audit(settings.auditPath),
+    audit,
+    provisioner,
+    removals,
     batons: new Batons(secret),
     cookies: new BookmarkCookies(secret),
     logins: new Logins(await accountsOf(settings, folder, link), store, secret),

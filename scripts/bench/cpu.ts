@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs'
+import { existsSync, readFileSync } from 'node:fs'
 import { HOT_RANGE, POINT, RANGE } from './dataset.ts'
 import { type Figure, perSecond, whole } from './figures.ts'
 import type { Stage } from './stage.ts'
@@ -7,13 +7,11 @@ import { measure } from './wrk.ts'
 const SECONDS = 5
 const MICROSECONDS_PER_TICK = 10_000
 
-/** The processor time that processes have used, with the kernel's work for them. Linux only. */
-function microsecondsOf(pids: number[]): number {
-  const ticksOf = (pid: number): number => {
-    const fields = readFileSync(`/proc/${pid}/stat`, 'utf8').split(' ')
-    return Number(fields[13]) + Number(fields[14])
-  }
-  return pids.reduce((sum, pid) => sum + ticksOf(pid), 0) * MICROSECONDS_PER_TICK
+/** The processor time that a process has used, with the kernel's work for it. 0 if it has ended. Linux only. */
+function microsecondsOf(pid: number): number {
+  if (!existsSync(`/proc/${pid}`)) return 0
+  const fields = readFileSync(`/proc/${pid}/stat`, 'utf8').split(' ')
+  return (Number(fields[13]) + Number(fields[14])) * MICROSECONDS_PER_TICK
 }
 
 /** What one read costs the front and the readers, from which the limit on more cores follows. */
@@ -23,10 +21,12 @@ export async function* cpu(stage: Stage): AsyncGenerator<Figure> {
   for (const [name, work] of Object.entries(works)) {
     await measure(node, { work, seconds: 2 })
     const groups = [[node.process.pid], node.children().map(({ pid }) => pid)]
-    const before = groups.map(microsecondsOf)
+    const before = new Map(groups.flat().map((pid) => [pid, microsecondsOf(pid)]))
+    // A spare reader may end meanwhile, after it has been idle.
+    const used = (pid: number): number => Math.max(microsecondsOf(pid) - (before.get(pid) ?? 0), 0)
     const { rate, requests } = await measure(node, { work, seconds: SECONDS })
     const [front = 0, readers = 0] = groups.map(
-      (pids, at) => (microsecondsOf(pids) - (before[at] ?? 0)) / requests,
+      (pids) => pids.reduce((sum, pid) => sum + used(pid), 0) / requests,
     )
     yield {
       work: `Processor time for ${name}`,

@@ -12,6 +12,7 @@ import { type Figure, medianOfRuns, TABLE_HEAD, tableRow } from './figures.ts'
 import { busy, propagation } from './following.ts'
 import { memory, size, start } from './footprint.ts'
 import { many } from './many.ts'
+import { migrateAll } from './migrate-all.ts'
 import { reads, transports } from './reads.ts'
 import { results } from './results.ts'
 import { Stage } from './stage.ts'
@@ -38,6 +39,7 @@ const SECTIONS: Record<string, (stage: Stage) => AsyncGenerator<Figure>> = {
   start,
   size,
   many,
+  'migrate-all': migrateAll,
 }
 
 const { positionals: named, values: options } = parseArgs({

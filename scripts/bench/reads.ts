@@ -43,12 +43,26 @@ export async function* reads(stage: Stage): AsyncGenerator<Figure> {
     origin: rateOf(stage.origin, work),
   })
 
-  await rateOf(node, POINT)()
-  const point = await interleaved(ROUNDS, {
+  const released = await stage.releasedNode()
+  for (const each of [node, released ?? node]) await rateOf(each, POINT, { seconds: 4 })()
+  const point = await interleaved<string>(ROUNDS, {
     ...servers(POINT),
+    ...(released && { 'first release': rateOf(released, POINT) }),
     'constant handler': rateOf(limit, POINT, { constant: true }),
   })
-  yield besideSqld('Point read, random key', point, 11)
+  await released?.stop()
+  const { 'first release': before = 0, ...others } = point
+  const now = others.Nearside ?? 0
+  yield besideSqld('Point read, random key', others, 11)
+  if (released)
+    yield {
+      work: 'The same, beside the first release',
+      nearside: perSecond(now),
+      beside: perSecond(before),
+      result: share(now / before),
+      target: '97%',
+      met: now >= 0.97 * before,
+    }
   yield besideSqld('100 rows, random start', await interleaved(ROUNDS, servers(RANGE)), 5)
   yield besideSqld('100 rows, 20 hot keys', await interleaved(ROUNDS, servers(HOT_RANGE)), 14)
 

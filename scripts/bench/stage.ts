@@ -4,6 +4,7 @@ import { compile } from '../compile.ts'
 import { ensureInstalled } from '../rig/install.ts'
 import { Node, TOKEN, type Variables } from '../rig/node.ts'
 import { freePort, tempFolder, until } from '../rig/processes.ts'
+import { compileRelease, isInHistory, RELEASES } from '../rig/released.ts'
 import { Sqld } from '../rig/sqld.ts'
 import { type Endpoint, fillUsers, POINT, ROWS } from './dataset.ts'
 import { checkedRead } from './wrk.ts'
@@ -58,6 +59,16 @@ export class Stage {
     }
     const command = log ? ['sh', '-c', 'exec "$0" > "$1"', this.binary, log] : [this.binary]
     return Object.assign(new Node(command, { ...settings, ...env }), { token: TOKEN })
+  }
+
+  /** A node of the first release, in front of the origin. Undefined where the history lacks that. */
+  async releasedNode(): Promise<BenchNode | undefined> {
+    const [first = ''] = RELEASES
+    if (!(await isInHistory(first))) return undefined
+    const { url, token } = this.origin
+    const settings = { TURSO_DATABASE_URL: url, TURSO_AUTH_TOKEN: token, QUIET: 'true' }
+    const node = await new Node([await compileRelease(first)], settings).start()
+    return Object.assign(await node.ready(600_000), { token: TOKEN })
   }
 
   async node(origin: Endpoint = this.origin, env: Variables = {}): Promise<BenchNode> {

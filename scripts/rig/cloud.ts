@@ -84,6 +84,11 @@ export class Cloud {
     )
   }
 
+  /** Call when a namespace has been deleted. */
+  forget(database: string): void {
+    this.#histories.delete(database)
+  }
+
   /** As when a database is deleted and another is made under its name. */
   recreate(sqld: Sqld): void {
     this.sqld = sqld

@@ -69,6 +69,7 @@ const REFUSALS = {
   expired: ['AUTH_JWT_EXPIRED', 401],
   immature: ['AUTH_JWT_IMMATURE', 401],
   revoked: ['AUTH_TOKEN_REVOKED', 401],
+  unsigned: ['WEBHOOK_INVALID', 401],
   replayed: ['AUTH_REPLAYED', 401],
   unsupported: ['AUTH_CLAIM_UNSUPPORTED', 401],
   forbidden: ['AUTH_FORBIDDEN', 403],

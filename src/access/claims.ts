@@ -120,6 +120,11 @@ export function rightsOfProviderToken(
   return withinScope(rights, scopeIn(claims, more) ?? default_scope)
 }
 
+/** The name of the database that a claim's value, such as a user's id, stands for. */
+export function databaseOf(value: string, md5: boolean): string {
+  return md5 ? Bun.MD5.hash(value, 'hex') : value
+}
+
 /** Confines a token to the database that one of its claims names. */
 export function confine(
   rights: Rights,
@@ -128,7 +133,7 @@ export function confine(
 ): { rights: Rights; owns: string | undefined } {
   const value = Object.hasOwn(payload, claim) ? payload[claim] : undefined
   const text = typeof value === 'string' || Number.isSafeInteger(value) ? String(value) : ''
-  const owns = text ? (md5 ? Bun.MD5.hash(text, 'hex') : text) : undefined
+  const owns = text ? databaseOf(text, md5) : undefined
   const level = owns ? levelOn(rights, owns) : Level.none
   return { rights: { ...narrow(rights, level, owns ? [owns] : []), admin: rights.admin }, owns }
 }

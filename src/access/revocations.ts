@@ -26,6 +26,8 @@ const line = (id: string, until: number): string => `${JSON.stringify({ v: 1, id
  * neither a node that was down nor a Redis that has restarted loses any.
  */
 export class Revocations {
+  /** Called for each id that is new to this node. */
+  onAdded: (id: string) => void = () => {}
   readonly #entries = new Map<string, number>()
   readonly #path: string
   readonly #log: Log
@@ -106,6 +108,7 @@ export class Revocations {
     const known = this.#entries.get(id)
     if (known === 0 || (known !== undefined && until !== 0 && known >= until)) return
     this.#entries.set(id, until)
+    if (known === undefined) this.onAdded(id)
     this.#write(() => appendFileSync(this.#path, line(id, until), { mode: 0o600, flush: true }))
   }
 

@@ -1,4 +1,4 @@
-import { type Command, InvalidArgumentError } from 'commander'
+import { type Command, InvalidArgumentError, Option } from 'commander'
 import { repeatable, withTarget } from './options.ts'
 
 /** `migrate`, `seed` and `schema`. They are ordinary clients, and the server never loads them. */
@@ -30,11 +30,17 @@ export function addMigrate(program: Command): void {
     .command('new <name...>')
     .description('write an empty up and down file')
     .action(async (words: string[]) => (await load()).create(words.join(' ')))
-  command('up', 'apply every pending migration').option('--dry-run', 'print the plan')
+  const onAll = (own: Command): Command =>
+    own
+      .addOption(
+        new Option('--all', 'the template, and then every copy of it').conflicts('database'),
+      )
+      .option('--parallel <n>', 'with --all, how many at a time', wholeNumberFrom(1), 8)
+  onAll(command('up', 'apply every pending migration')).option('--dry-run', 'print the plan')
   command('down', 'roll back the latest migrations')
     .option('-a, --amount <n>', 'how many', wholeNumberFrom(1), 1)
     .option('--dry-run', 'print the plan')
-  command('status', 'list pending migrations').option('-v, --verbose', 'with their SQL')
+  onAll(command('status', 'list pending migrations')).option('-v, --verbose', 'with their SQL')
   command('dump', 'write the schema file')
 }
 

@@ -13,6 +13,7 @@ import { refuseRollback } from '../tools/migrate/rollback.ts'
 import { type Direction, Runner } from '../tools/migrate/runner.ts'
 import { Script } from '../tools/migrate/script.ts'
 import type { TargetOptions } from '../tools/target.ts'
+import type { AllOptions } from './all-databases.ts'
 import { Progress } from './progress.ts'
 
 /** geni's settings. */
@@ -24,7 +25,8 @@ const variables = z.object({
   DATABASE_WAIT_TIMEOUT: duration('zero').default(5000),
 })
 
-export interface MigrateOptions extends TargetOptions {
+export interface MigrateOptions extends AllOptions {
+  all?: boolean
   databaseUrl?: string
   database?: string[]
   dryRun?: boolean
@@ -35,6 +37,8 @@ export interface MigrateOptions extends TargetOptions {
 interface Job {
   client: Client
   runner: Runner
+  /** Whether the schema file is made from this database. */
+  isModel: boolean
   say(line: string): void
 }
 
@@ -50,25 +54,27 @@ function migrations(): Migration[] {
   return findMigrations(settings.DATABASE_MIGRATIONS_FOLDER, settings.DATABASE_SCHEMA_FILE)
 }
 
-/** Runs the work on each database in turn. One that fails does not stop the others. */
+/** Runs work, which says whether its database was behind, on each. One that fails does not stop the others. */
 async function onEachDatabase(
   options: MigrateOptions,
-  work: (job: Job) => Promise<void>,
+  work: (job: Job) => Promise<boolean>,
+  changes = false,
 ): Promise<void> {
   const settings = migrationSettings()
-  const run = async (database: string | undefined, say: Job['say']): Promise<void> => {
-    const client = await connect(
-      { ...options, url: options.url ?? options.databaseUrl },
-      database,
-      settings.DATABASE_WAIT_TIMEOUT,
-    )
-    await work({
-      client,
-      runner: new Runner(client, settings.DATABASE_MIGRATIONS_TABLE),
-      say,
-    }).catch(asUsageError)
+  const given = { ...options, url: options.url ?? options.databaseUrl }
+  let started = 0
+  const runOn = async (
+    target: TargetOptions,
+    database: string | undefined,
+    say: Job['say'],
+  ): Promise<boolean> => {
+    const isModel = started++ === 0 && (options.database?.length ?? 1) === 1
+    const client = await connect(target, database, settings.DATABASE_WAIT_TIMEOUT)
+    const runner = new Runner(client, settings.DATABASE_MIGRATIONS_TABLE)
+    return work({ client, runner, isModel, say }).catch(asUsageError)
   }
-  if (!options.database) return run(undefined, console.log)
+  if (options.all) return (await import('./all-databases.ts')).onAllDatabases(given, changes, runOn)
+  if (!options.database) return void (await runOn(given, undefined, console.log))
   const names = [...new Set(options.database)]
   const progress = new Progress()
   const failed: string[] = []
@@ -78,7 +84,7 @@ async function onEachDatabase(
       print(`[${index + 1}/${names.length}] ${name}: ${line}`)
     }
     progress.show('Databases', index, names.length)
-    await run(name, say).catch((error) => {
+    await runOn(given, name, say).catch((error) => {
       say(messageOf(error), console.error)
       failed.push(name)
     })
@@ -99,16 +105,17 @@ async function writeSchema(client: Client): Promise<string> {
 }
 
 async function apply(
-  { client, runner, say }: Job,
+  { client, runner, isModel, say }: Job,
   direction: Direction,
   plan: [id: string, path: string][],
   options: MigrateOptions,
-): Promise<void> {
+): Promise<boolean> {
   // Every file is read before the first runs.
   const scripts = plan.map(([id, path]) => [id, new Script(path)] as const)
   if (direction === 'up') for (const [, script] of scripts) refuseRollback(script)
-  if (scripts.length === 0) say(direction === 'up' ? 'Nothing is pending' : 'Nothing is applied')
-  else if (!options.dryRun) await runner.prepare()
+  if (scripts.length === 0 && !options.all)
+    say(direction === 'up' ? 'Nothing is pending' : 'Nothing is applied')
+  if (scripts.length > 0 && !options.dryRun) await runner.prepare()
   for (const [id, script] of scripts) {
     const name = basename(script.path)
     if (options.dryRun) {
@@ -129,15 +136,11 @@ async function apply(
         `Warning: ${orphans} rows refer to a parent that is missing. See PRAGMA foreign_key_check.`,
       )
   }
-  if (
-    options.dryRun ||
-    migrationSettings().DATABASE_NO_DUMP_SCHEMA ||
-    (options.database?.length ?? 1) > 1
-  )
-    return
-  await writeSchema(client).catch((error) =>
-    console.error(`The schema file was not written: ${messageOf(error)}`),
-  )
+  if (isModel && !options.dryRun && !migrationSettings().DATABASE_NO_DUMP_SCHEMA)
+    await writeSchema(client).catch((error) =>
+      console.error(`The schema file was not written: ${messageOf(error)}`),
+    )
+  return scripts.length > 0
 }
 
 export function create(title: string): void {
@@ -156,15 +159,19 @@ export function up(options: MigrateOptions): Promise<void> {
     throw new UsageError(
       `There are no migrations in ${migrationSettings().DATABASE_MIGRATIONS_FOLDER}.`,
     )
-  return onEachDatabase(options, async (job) => {
-    const applied = new Set(await job.runner.applied())
-    await apply(
-      job,
-      'up',
-      all.filter(({ id }) => !applied.has(id)).map(({ id, up }) => [id, up]),
-      options,
-    )
-  })
+  return onEachDatabase(
+    options,
+    async (job) => {
+      const applied = new Set(await job.runner.applied())
+      return apply(
+        job,
+        'up',
+        all.filter(({ id }) => !applied.has(id)).map(({ id, up }) => [id, up]),
+        options,
+      )
+    },
+    !options.dryRun,
+  )
 }
 
 export function down(options: MigrateOptions): Promise<void> {
@@ -178,7 +185,7 @@ export function down(options: MigrateOptions): Promise<void> {
         `${migration?.up ?? `Migration ${id}`} has no down file. Nothing was rolled back.`,
       )
     })
-    await apply(job, 'down', plan, options)
+    return apply(job, 'down', plan, options)
   })
 }
 
@@ -187,18 +194,20 @@ export function status(options: MigrateOptions): Promise<void> {
   return onEachDatabase(options, async ({ runner, say }) => {
     const applied = new Set(await runner.applied())
     const pending = all.filter(({ id }) => !applied.has(id))
-    for (const { id, up } of pending)
+    for (const { id, up } of options.all && !options.verbose ? [] : pending)
       say(
         `Pending ${id} (${basename(up)})${options.verbose ? `\n${new Script(up).text.trimEnd()}` : ''}`,
       )
-    say(`${applied.size} applied, ${pending.length} to go`)
+    if (pending.length > 0 || !options.all) say(`${applied.size} applied, ${pending.length} to go`)
+    return pending.length > 0
   })
 }
 
 export function dump(options: MigrateOptions): Promise<void> {
   if ((options.database?.length ?? 1) > 1)
     throw new UsageError('There is one schema file, so dump takes one database.')
-  return onEachDatabase(options, async ({ client, say }) =>
-    say(`Wrote ${await writeSchema(client)}`),
-  )
+  return onEachDatabase(options, async ({ client, say }) => {
+    say(`Wrote ${await writeSchema(client)}`)
+    return false
+  })
 }

@@ -28,6 +28,7 @@ export function createProgram(): Command {
   for (const add of [addMigrate, addSeed, addSchema]) add(program)
   addOperatorCommands(program)
   addTokenCommands(program)
+  addDatabaseCommands(program)
   return program
 }
 
@@ -103,4 +104,23 @@ function addTokenCommands(program: Command): void {
     )
     .option('--id <id>', 'its id or jti, in place of the token; takes db:admin')
     .action(async (argument, options) => (await load()).revokeToken(argument, options))
+}
+
+function addDatabaseCommands(program: Command): void {
+  const load = (): Promise<typeof import('./database.ts')> => import('./database.ts')
+  const database = program
+    .command('database')
+    .description("create, list and delete the origin's databases")
+  withTarget(database.command('create <name>'))
+    .description('create a copy of the template, or the template itself')
+    .option('--adopt', "count one of sqld's namespaces that exists as such a copy")
+    .action(async (name, options) => (await load()).create(name, options))
+  withTarget(database.command('list'))
+    .description('list them, each with what it is a copy of')
+    .option('--json', 'print JSON')
+    .action(async (options) => (await load()).list(options))
+  withTarget(database.command('delete <name>'))
+    .description('delete one at the origin, and its replicas')
+    .option('-y, --yes', 'do not ask first')
+    .action(async (name, options) => (await load()).remove(name, options))
 }

@@ -37,6 +37,13 @@ import {
   RESTING_CACHE_BYTES,
 } from './memory.ts'
 import { arrangeOperators, type OperatorSettings, operatorVariables } from './operators.ts'
+import {
+  arrangeProvision,
+  type ProvisionSettings,
+  provisionConflicts,
+  provisionVariables,
+  type WebhookSettings,
+} from './provision.ts'
 import { type RedisAddress, redisAddress } from './redis.ts'
 
 const MIB = 1024 * 1024
@@ -46,6 +53,7 @@ const variables = z.object({
   ...databaseVariables.shape,
   ...accessVariables.shape,
   ...operatorVariables.shape,
+  ...provisionVariables.shape,
   NEARSIDE_AUDIT_LOG: z.string().optional(),
   TURSO_SYNC_INTERVAL: duration('positive').default(60_000),
   DB_FILEPATH: z.string().default('data/local.db'),
@@ -115,6 +123,8 @@ export interface Settings {
   databases: DatabaseSettings
   access: AccessSettings
   operators: OperatorSettings
+  provision: ProvisionSettings | undefined
+  webhook: WebhookSettings | undefined
   auditPath: string | undefined
   secret: string | undefined
   replicaPath: string
@@ -154,8 +164,13 @@ export function parseSettings(environment: Environment): Settings {
   return arrange(checkVariables(variables, environment, conflictsIn(environment)))
 }
 
+/** The settings as a command needs them that serves nothing, and so needs no credential of its own. */
+export function parseSettingsForCommand(environment: Environment): Settings {
+  return parseSettings({ ...environment, NEARSIDE_HOST: '127.0.0.1' })
+}
+
 function conflictsIn(environment: Environment): string[] {
-  const problems: string[] = []
+  const problems = provisionConflicts(environment)
   if (!environment.TURSO_DATABASE_URL && !environment.NEARSIDE_DATABASES)
     problems.push('TURSO_DATABASE_URL is required')
   if (
@@ -199,6 +214,7 @@ function arrange(given: z.output<typeof variables>): Settings {
     databases: arrangeDatabases(given),
     access: arrangeAccess(given),
     operators: arrangeOperators(given),
+    ...arrangeProvision(given),
     auditPath: audit.toLowerCase() === 'off' ? undefined : resolve(audit),
     secret: given.NEARSIDE_SECRET,
     replicaPath,
@@ -259,6 +275,8 @@ export function secretsOf(settings: Settings): string[] {
     password,
     parameters?.password,
     parameters?.sentinelPassword,
+    settings.provision?.token,
+    settings.webhook?.secret,
     ...Object.values(access.tokens),
   ]
   return [...tokens, access.jwtSecret, secret, encryptionKey].filter((value): value is string =>

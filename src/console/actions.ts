@@ -11,7 +11,7 @@ import { problems } from '../observe/problems.ts'
 import { ownStatement } from '../origin/pipeline.ts'
 import { permissionOn } from '../server/authentication.ts'
 import type { RequestRecord } from '../server/record.ts'
-import { chooseDatabase } from '../server/selection.ts'
+import { chooseDatabase, openDatabase } from '../server/selection.ts'
 import { inSlices, type Sliced } from '../slices.ts'
 import { splitStatements, textOf } from '../sql/split.ts'
 import { ownerOf, type RequestContext } from '../stream/context.ts'
@@ -45,7 +45,7 @@ async function withDatabase<T>(
     operator.caller,
     services,
   )
-  const database = await services.databases.acquire(entry.database)
+  const database = await openDatabase(entry.database, operator.caller, entry.address, services)
   try {
     return await work(database)
   } finally {

@@ -18,6 +18,7 @@ import {
   status,
   sync,
 } from './actions.ts'
+import { createDatabase, deleteDatabase, listDatabases } from './database-actions.ts'
 import {
   cookie,
   deviceOf,
@@ -60,6 +61,9 @@ const API: [
   ['POST', '/admin/sql', 'viewer', runSql],
   ['POST', '/admin/sync', 'admin', sync],
   ['POST', '/admin/rebuild', 'admin', rebuild],
+  ['GET', '/admin/databases', 'admin', listDatabases],
+  ['POST', '/admin/databases', 'admin', createDatabase],
+  ['DELETE', '/admin/databases/:name', 'admin', deleteDatabase],
   ['DELETE', '/admin/mismatches', 'admin', forgetMismatches],
 ]
 
@@ -138,7 +142,8 @@ export function addOperatorRoutes(app: Hono<Env>, services: OperatorServices): v
         entry,
         abandoned: () => c.req.raw.signal.aborted,
       })
-      if (method !== 'GET' && !entry.context)
+      // Queries and actions on databases make entries of their own.
+      if (method !== 'GET' && !entry.context && !path.startsWith('/admin/databases'))
         audit.record({ event: 'admin', ...whoIs(entry), path })
       return jsonReply(answer)
     })

@@ -17,6 +17,8 @@ export class Databases {
   readonly #shared: SharedServices
   readonly #open = new Map<string, Database>()
   readonly #closing = new Map<string, Promise<void>>()
+  /** Open databases whose files go as soon as nothing is using them. */
+  readonly #dropped = new WeakSet<Database>()
   readonly #diskCache: DiskCache | undefined
   readonly #maintenance: Timer | undefined
 
@@ -48,6 +50,10 @@ export class Databases {
     return name === this.main?.name ? this.main : this.#open.get(name)
   }
 
+  isOnDisk(name: string): boolean {
+    return this.#diskCache?.has(name) ?? false
+  }
+
   knows(name: string): boolean {
     return name === this.main?.name || this.#addressOf(name) !== undefined
   }
@@ -67,6 +73,18 @@ export class Databases {
     const opened = new Database(name, address, this.#diskCache.pathOf(name), this.#shared)
     this.#open.set(name, opened)
     return opened.hold()
+  }
+
+  /** Deletes the replica of a database that opens on demand. */
+  drop(name: string): void {
+    const [database, closing] = [this.#open.get(name), this.#closing.get(name)]
+    if (closing) closing.then(() => this.drop(name))
+    else if (!database) this.#diskCache?.remove(name)
+    else if (!database.isInUse) this.#close(database, true)
+    else {
+      this.#dropped.add(database)
+      database.replica.rebuild('it has been dropped while in use')
+    }
   }
 
   /** Another node says that a database has changed. With no name, any may have. */
@@ -105,9 +123,8 @@ export class Databases {
     for (const database of this.#byLastUse()) {
       diskCache.measure(database.name)
       if (database.isInUse) continue
-      const { isMissing } = database.replica.state
-      if (isMissing || performance.now() - database.usedAt > idleMs)
-        this.#close(database, isMissing)
+      const isGone = database.replica.state.isMissing || this.#dropped.has(database)
+      if (isGone || performance.now() - database.usedAt > idleMs) this.#close(database, isGone)
     }
     // The one used last stays, or a database larger than the budget would be fetched for ever.
     for (const name of diskCache.isOverBudget ? diskCache.names.slice(0, -1) : []) {

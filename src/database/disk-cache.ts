@@ -41,6 +41,10 @@ export class DiskCache {
     return [...this.#sizes.keys()]
   }
 
+  has(name: string): boolean {
+    return this.#sizes.has(name)
+  }
+
   pathOf(name: string): string {
     return join(this.#root, name, 'local.db')
   }

@@ -3,7 +3,7 @@ import { problems } from './problems.ts'
 
 /** One line of the audit log. It never holds a token, an argument or a literal. */
 export interface AuditEntry {
-  event: 'write' | 'refusal' | 'exchange' | 'revocation' | 'login' | 'admin'
+  event: 'write' | 'refusal' | 'exchange' | 'revocation' | 'login' | 'admin' | 'database'
   /** Null if the credential was not accepted. */
   caller: string | null
   chain: readonly string[]

@@ -29,7 +29,7 @@ async function withTokenRefusalAs401(response: Response): Promise<Response> {
 }
 
 /** A `Retry-After` is seconds or a date. NaN if there is none. */
-function retryAfterMs(headers: Headers): number {
+export function retryAfterMs(headers: Headers): number {
   const text = headers.get('retry-after') ?? ''
   return /^\d+$/.test(text) ? Number(text) * 1000 : Date.parse(text) - Date.now()
 }

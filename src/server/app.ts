@@ -2,6 +2,7 @@ import { Hono } from 'hono'
 import { NearsideError } from '../errors.ts'
 import { VERSION } from '../version.ts'
 import { databaseRoute } from './call.ts'
+import { clerkWebhook, WEBHOOK_PATH } from './clerk-webhook.ts'
 import { corsHeaders, preflight } from './cors.ts'
 import { DATABASE_ROUTES } from './database-routes.ts'
 import { exchange, oauthRoute, revoke } from './oauth.ts'
@@ -56,6 +57,7 @@ export function createApp(services: Services): Hono<Env> {
   )
   app.post('/oauth/token', oauthRoute(services, '/oauth/token', exchange))
   app.post('/oauth/revoke', oauthRoute(services, '/oauth/revoke', revoke))
+  if (settings.webhook) app.post(WEBHOOK_PATH, clerkWebhook(services, settings.webhook))
 
   for (const prefix of PREFIXES) {
     for (const name of ['v1', 'v2', 'v3', 'v3-protobuf']) {

@@ -88,7 +88,11 @@ export async function readBody(
 }
 
 /** The body of a request whose caller is not known yet. Past so many at once, the oldest is given up. */
-export async function readStrangersBody(request: Request, clientMs: number): Promise<Uint8Array> {
+export async function readStrangersBody(
+  request: Request,
+  clientMs: number,
+  bodyBytes: number = STRANGERS_BYTES,
+): Promise<Uint8Array> {
   const displaced = Promise.withResolvers<never>()
   strangers.add(displaced.reject)
   if (strangers.size > MOST_STRANGERS) {
@@ -99,7 +103,7 @@ export async function readStrangersBody(request: Request, clientMs: number): Pro
     )
   }
   try {
-    const body = readBody(request, { bodyBytes: STRANGERS_BYTES, clientMs })
+    const body = readBody(request, { bodyBytes, clientMs })
     return await Promise.race([body, displaced.promise])
   } finally {
     strangers.delete(displaced.reject)

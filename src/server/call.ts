@@ -16,7 +16,7 @@ import { LARGEST_UNPACED, paced, piecesOf } from './paced-body.ts'
 import { type RequestRecord, record } from './record.ts'
 import { errorReply, type Reply, toResponse } from './responses.ts'
 import { type RouteContext, trustConnection } from './route-context.ts'
-import { chooseDatabase, requestedDatabase } from './selection.ts'
+import { chooseDatabase, openDatabase, requestedDatabase } from './selection.ts'
 import type { Services } from './services.ts'
 import type { ChunkSource } from './streamed-body.ts'
 
@@ -52,7 +52,7 @@ export function databaseRoute(
   path: string,
   handler: CallHandler,
 ): (c: RouteContext) => Promise<Response> {
-  const { settings, databases, cookies } = services
+  const { settings, cookies } = services
   const inPath = path.includes(':database')
   return async (c) => {
     const request = c.req.raw
@@ -80,7 +80,7 @@ export function databaseRoute(
         abandoned,
         route: 'local',
       }
-      const acquired = databases.acquire(name)
+      const acquired = openDatabase(name, caller, address, services)
       database = acquired instanceof Promise ? await acquired : acquired
       entry.context = context
       const checkToken = (): void => void services.authenticator.check(caller)

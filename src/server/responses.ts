@@ -1,4 +1,4 @@
-import { statusOf, toHranaError } from '../errors.ts'
+import { RateLimited, statusOf, toHranaError } from '../errors.ts'
 import type { Json } from '../hrana/types.ts'
 
 /**
@@ -26,7 +26,8 @@ export function errorReply(error: unknown): Reply {
   const { message, code } = toHranaError(error)
   const status = statusOf(error)
   const reply = jsonReply({ error: message, message, code }, status)
-  return status === 429 ? { ...reply, headers: { 'retry-after': '1' } } : reply
+  const seconds = error instanceof RateLimited ? error.retryAfterSeconds : 1
+  return status === 429 ? { ...reply, headers: { 'retry-after': String(seconds) } } : reply
 }
 
 /**

@@ -1,5 +1,6 @@
 import { AuthError, type Caller } from '../access/caller.ts'
 import { DATABASE_NAME, NAME_RULE } from '../config/databases.ts'
+import type { Database } from '../database/database.ts'
 import { NearsideError } from '../errors.ts'
 import type { RouteContext } from './route-context.ts'
 import type { Services } from './services.ts'
@@ -62,4 +63,15 @@ export function chooseDatabase(
   }
   if (DATABASE_NAME.test(chosen)) return chosen
   throw new NearsideError('DATABASE_NAME_INVALID', 400, `A database's name is made of ${NAME_RULE}`)
+}
+
+/** Holds a database open for a caller that may use it, once it exists. Call `release` on it afterwards. */
+export function openDatabase(
+  name: string,
+  caller: Caller,
+  address: () => string,
+  { databases, provisioner }: Services,
+): Database | Promise<Database> {
+  const admitted = provisioner?.admit(name, caller, address)
+  return admitted ? admitted.then(() => databases.acquire(name)) : databases.acquire(name)
 }

@@ -7,6 +7,8 @@ import type { Audit } from '../observe/audit.ts'
 import type { Log } from '../observe/log.ts'
 import type { Metrics } from '../observe/metrics.ts'
 import type { Traffic } from '../observe/traffic.ts'
+import type { Provisioner } from '../provision/provisioner.ts'
+import type { Removals } from '../provision/removals.ts'
 import type { Batons } from '../stream/baton.ts'
 import type { BookmarkCookies } from './bookmark-cookie.ts'
 import type { StatementStats } from './statement-stats.ts'
@@ -20,6 +22,9 @@ export interface Services {
   cookies: BookmarkCookies
   databases: Databases
   readers: { readonly startFailure: string | undefined }
+  /** Undefined unless the node may create databases. */
+  provisioner: Provisioner | undefined
+  removals: Removals
   throttle: Throttle
   memory: MemoryBudget
   audit: Audit

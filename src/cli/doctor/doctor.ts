@@ -16,6 +16,8 @@ import { messageOf, UsageError } from '../../errors.ts'
 import { ensureTempFolder } from '../../ipc/temp-folder.ts'
 import { createLog } from '../../observe/log.ts'
 import { Origin } from '../../origin/origin.ts'
+import { inDetail } from '../../provision/host.ts'
+import { Manager } from '../../provision/manager.ts'
 import { Download } from '../../replica/sync/download.ts'
 import { Workers } from '../../replica/workers.ts'
 import { databaseTarget, type TargetOptions } from '../../tools/target.ts'
@@ -77,7 +79,12 @@ function namesIn(settings: Settings, { database = '', url = '' }: DoctorOptions)
     ...urls,
     ...urls.filter((each) => /^[a-z][\w-]+\./.test(each)).map((host) => host.split('.')[0] ?? ''),
     ...(address?.hosts.map(({ host }) => host) ?? []),
-    ...[address?.username ?? '', channel === 'sync' ? '' : channel, database],
+    ...[
+      address?.username ?? '',
+      channel === 'sync' ? '' : channel,
+      database,
+      settings.provision?.template ?? '',
+    ],
     ...[settings.replicaPath, dirname(settings.replicaPath), existingFolder(settings)],
   ]
 }
@@ -155,6 +162,21 @@ async function examine(
       status: 'note',
       found: `the URL has ${PLACEHOLDER}. Name one to check with --database.`,
     })
+  const { provision } = settings
+  if (provision)
+    await report.check(
+      'provisioning',
+      'Check the NEARSIDE_PROVISION_ settings. docs/per-user.md has the recipe.',
+      async () => {
+        const { template } = provision
+        const exists = await new Manager(settings, provision)
+          .exists(template ?? 'any')
+          .catch(inDetail)
+        if (template && !exists)
+          throw new Error(`the template is missing. Run: nearside database create ${template}`)
+        return 'the API accepts its token'
+      },
+    )
   await report.check(
     'Redis',
     'Check REDIS_CONNECTION_STRING: host, password, and rediss:// if it needs TLS. docs/redis.md lists what an ACL must allow.',

@@ -67,6 +67,8 @@ export interface AuditEntry {
   database: string | null
   address?: string
   code?: string
+  action?: string
+  outcome?: string
   path?: string
   id?: string
   statements?: Record<string, number>

@@ -159,7 +159,11 @@ export function auditView(entries) {
     [caller ?? '–', ...chain.toReversed()].join(' → '),
     database ?? '–',
     address ?? '–',
-    detail.code ?? detail.path ?? detail.id ?? tally(detail.statements ?? {}),
+    detail.code ??
+      (detail.action && `${detail.action}: ${detail.outcome}`) ??
+      detail.path ??
+      detail.id ??
+      tally(detail.statements ?? {}),
   ])
   return table('Audit trail', ['Time', 'Event', 'Caller', 'Database', 'Address', 'Detail'], rows)
 }

@@ -2,7 +2,7 @@ import { AuthError, type Caller } from '../../access/caller.ts'
 import type { Database } from '../../database/database.ts'
 import type { Permission } from '../../stream/permission.ts'
 import { authenticate, permissionOn } from '../authentication.ts'
-import { chooseDatabase, type RequestedDatabase } from '../selection.ts'
+import { chooseDatabase, openDatabase, type RequestedDatabase } from '../selection.ts'
 import type { Services } from '../services.ts'
 
 /** What the upgrade request said of the caller. */
@@ -51,7 +51,8 @@ export class SocketIdentity {
         )
       }
     }
-    const database = granted?.database ?? (await services.databases.acquire(this.name))
+    const database =
+      granted?.database ?? (await openDatabase(this.name, caller, () => address, services))
     this.granted = { database, permission }
     if (this.#ended && !granted) database.release()
   }

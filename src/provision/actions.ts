@@ -1,0 +1,73 @@
+import { codeOf } from '../errors.ts'
+import type { Audit, AuditEntry } from '../observe/audit.ts'
+import { type HostedDatabase, inDetail } from './host.ts'
+import { type Manager, notHosted } from './manager.ts'
+
+export type Actor = Pick<AuditEntry, 'caller' | 'chain' | 'address'>
+
+/** Runs an action on a database, and enters it in the audit log with its outcome, or its error's code. */
+export async function audited<T extends string>(
+  audit: Audit,
+  actor: Actor,
+  action: 'create' | 'adopt' | 'list' | 'delete' | 'drop',
+  database: string | null,
+  run: () => Promise<T>,
+): Promise<T> {
+  let outcome = 'INTERNAL'
+  try {
+    outcome = await run()
+    return outcome as T
+  } catch (error) {
+    outcome = codeOf(error) || outcome
+    throw error
+  } finally {
+    audit.record({ event: 'database', ...actor, database, action, outcome })
+  }
+}
+
+/** What an operator does to databases, through the admin API or a command. All of it is audited. */
+export class OperatorActions {
+  readonly #manager: Manager
+  readonly #audit: Audit
+  readonly #actor: Actor
+
+  constructor(manager: Manager, audit: Audit, actor: Actor) {
+    this.#manager = manager
+    this.#audit = audit
+    this.#actor = actor
+  }
+
+  async create(name: string, adopts: boolean): Promise<{ name: string; outcome: string }> {
+    const manager = this.#manager
+    const outcome = await audited(
+      this.#audit,
+      this.#actor,
+      adopts ? 'adopt' : 'create',
+      name,
+      async () => {
+        if (adopts) return manager.adopt(name).then(() => 'adopted')
+        const isNew = await manager.create(name)
+        await manager.whenWhole(name)
+        return isNew ? 'created' : 'existed'
+      },
+    ).catch(inDetail)
+    return { name, outcome }
+  }
+
+  async list(): Promise<{ template: string | null; databases: HostedDatabase[] }> {
+    let databases: HostedDatabase[] = []
+    await audited(this.#audit, this.#actor, 'list', null, async () => {
+      databases = await this.#manager.list()
+      return 'listed'
+    }).catch(inDetail)
+    return { template: this.#manager.template ?? null, databases }
+  }
+
+  async delete(name: string): Promise<{ name: string; outcome: string }> {
+    const outcome = await audited(this.#audit, this.#actor, 'delete', name, async () => {
+      if (!(await this.#manager.delete(name))) throw notHosted(name)
+      return 'deleted'
+    }).catch(inDetail)
+    return { name, outcome }
+  }
+}

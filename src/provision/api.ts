@@ -1,0 +1,98 @@
+import { codeOf, messageOf, RateLimited } from '../errors.ts'
+import { adviceFor } from '../origin/advice.ts'
+import { retryAfterMs } from '../origin/origin.ts'
+import { ProvisionFailed } from './host.ts'
+
+const REQUEST_MS = 60_000
+/** The longest `Retry-After` that a request sits out. After a longer one it fails at once. */
+const LONGEST_WAIT_MS = 3000
+const PAUSE = { usualMs: 1000, longestMs: 3_600_000 }
+const ATTEMPTS = 3
+const LONGEST_QUOTE = 300
+
+export interface ApiAnswer {
+  status: number
+  body: unknown
+  /** The error for an answer that the caller did not expect. */
+  failure(): ProvisionFailed
+}
+
+/** Requests to a provisioning API. None is sent while the API has asked to be left alone. */
+export class Api {
+  readonly #url: string
+  readonly #headers: Record<string, string>
+  readonly #token: string | undefined
+  #retryAt = 0
+
+  constructor(url: string, scheme: string, token: string | undefined) {
+    this.#url = url
+    this.#token = token
+    this.#headers = token ? { authorization: `${scheme} ${token}` } : {}
+  }
+
+  async send(method: string, path: string, body?: object): Promise<ApiAnswer> {
+    for (let attempt = 1; ; attempt++) {
+      const waitMs = this.#retryAt - performance.now()
+      if (waitMs > LONGEST_WAIT_MS || attempt > ATTEMPTS)
+        throw new RateLimited(
+          'PROVISION_RATE_LIMITED',
+          "The origin's limit on creating databases has been reached",
+          waitMs,
+        )
+      if (waitMs > 0) await Bun.sleep(waitMs)
+      const { status, headers, text } = await this.#fetch(method, path, body)
+      const askedMs = Math.min(retryAfterMs(headers), PAUSE.longestMs)
+      if (status === 429 || (status === 503 && askedMs > 0))
+        this.#retryAt = Math.max(
+          this.#retryAt,
+          performance.now() + (askedMs > 0 ? askedMs : PAUSE.usualMs),
+        )
+      if (status !== 429) return this.#answerOf(`${method} ${path}`, status, text)
+    }
+  }
+
+  async #fetch(
+    method: string,
+    path: string,
+    body: object | undefined,
+  ): Promise<{ status: number; headers: Headers; text: string }> {
+    try {
+      const response = await fetch(this.#url + path, {
+        method,
+        headers: { ...this.#headers, ...(body && { 'content-type': 'application/json' }) },
+        body: body && JSON.stringify(body),
+        // The token goes nowhere else.
+        redirect: 'manual',
+        signal: AbortSignal.timeout(REQUEST_MS),
+      })
+      return { status: response.status, headers: response.headers, text: await response.text() }
+    } catch (error) {
+      const cause = codeOf(error) || messageOf(error)
+      throw new ProvisionFailed(
+        `it does not answer (${cause}). ${adviceFor(error) ?? 'Check NEARSIDE_PROVISION_URL.'}`,
+        true,
+      )
+    }
+  }
+
+  #answerOf(request: string, status: number, text: string): ApiAnswer {
+    let body: unknown
+    try {
+      body = JSON.parse(text)
+    } catch {
+      // sqld's successes have no body.
+    }
+    const words = String((body as { error?: unknown } | undefined)?.error ?? '')
+    const quote = (this.#token ? words.replaceAll(this.#token, '[hidden]') : words).slice(
+      0,
+      LONGEST_QUOTE,
+    )
+    const hint = status === 401 ? '. Check NEARSIDE_PROVISION_TOKEN.' : ''
+    const detail = `it answered ${status} to ${request}${quote && ` (${quote})`}${hint}`
+    return {
+      status,
+      body,
+      failure: () => new ProvisionFailed(detail, status >= 500 || status === 408),
+    }
+  }
+}

@@ -1,0 +1,112 @@
+import { LRUCache } from 'lru-cache'
+import { AuthError, type Caller, Level, levelOn } from '../access/caller.ts'
+import { type Databases, noSuchDatabase } from '../database/databases.ts'
+import { codeOf, RateLimited } from '../errors.ts'
+import type { Audit } from '../observe/audit.ts'
+import { problems } from '../observe/problems.ts'
+import { type Actor, audited } from './actions.ts'
+import { CATALOG } from './catalog.ts'
+import { ProvisionFailed } from './host.ts'
+import type { Manager } from './manager.ts'
+import type { Removals } from './removals.ts'
+
+const MINUTE_MS = 60_000
+/** How long a failure stands for its name, so that a client that retries at once does not reach the API. */
+const FAILURE_MS = 1000
+
+export interface ProvisionerOptions {
+  manager: Manager
+  databases: Databases
+  removals: Removals
+  audit: Audit
+  perMinute: number
+}
+
+/** Stands before each database that a node has no replica of, and creates a user's own at first use. */
+export class Provisioner {
+  readonly manager: Manager
+  readonly #options: ProvisionerOptions
+  /** Databases that have lately been seen whole. */
+  readonly #whole = new LRUCache<string, true>({ max: 10_000, ttl: MINUTE_MS })
+  /** By name, and whether it may create. */
+  readonly #running = new Map<string, Promise<void>>()
+  #createdAt: number[] = []
+
+  constructor(options: ProvisionerOptions) {
+    this.manager = options.manager
+    this.#options = options
+  }
+
+  /** Gives something to wait for, unless the database can be opened at once. */
+  admit(name: string, caller: Caller, address: () => string): Promise<void> | undefined {
+    if (name === CATALOG) throw noSuchDatabase(name)
+    if (caller.owns === name && name === this.manager.template)
+      throw new AuthError('forbidden', "A token's claim cannot name the template")
+    const { databases } = this.#options
+    const state = databases.ifOpen(name)?.replica.state
+    const isKnown = state
+      ? !state.isMissing && (state.hasFiles || this.#whole.has(name))
+      : databases.isOnDisk(name)
+    if (isKnown || !this.manager.manages(name)) return undefined
+    const mayCreate = caller.owns === name && levelOn(caller.rights, name) === Level.write
+    return this.ensure(
+      name,
+      mayCreate ? { caller: caller.subject, chain: caller.chain, address: address() } : undefined,
+    )
+  }
+
+  /** Resolves when the database is whole. With a `creator`, one that is missing is made. */
+  ensure(name: string, creator: Actor | undefined): Promise<void> {
+    const key = `${name} ${Boolean(creator)}`
+    return this.#running.getOrInsertComputed(key, () => {
+      const running = this.#ensure(name, creator)
+      running.then(
+        () => this.#running.delete(key),
+        (error) => {
+          if (error instanceof ProvisionFailed)
+            problems.note('A database could not be created', error.detail)
+          if (codeOf(error).startsWith('PROVISION'))
+            setTimeout(() => this.#running.delete(key), FAILURE_MS)
+          else this.#running.delete(key)
+        },
+      )
+      return running
+    })
+  }
+
+  async #ensure(name: string, creator: Actor | undefined): Promise<void> {
+    const { manager, removals, databases } = this.#options
+    const sight = await manager.look(name)
+    if (sight === 'missing' || sight === 'unknown') {
+      const mayCreate = creator && !removals.isRetired(name)
+      if (sight === 'missing' && !mayCreate) throw noSuchDatabase(name)
+      // With an origin that is down or refusing, the request goes on and gets the usual error.
+      if (sight === 'unknown' && (!mayCreate || (await manager.exists(name).catch(() => true))))
+        return
+      await this.#create(name, creator as Actor)
+    }
+    await manager.whenWhole(name, sight === 'filled' || sight === 'empty' ? sight : undefined)
+    this.#whole.set(name, true)
+    // What is open may be left from a database of this name that has been deleted.
+    const replica = databases.ifOpen(name)?.replica
+    if (replica?.state.isMissing) replica.rebuild('its database has been made anew')
+  }
+
+  async #create(name: string, creator: Actor): Promise<void> {
+    const { manager, audit, perMinute } = this.#options
+    const now = performance.now()
+    this.#createdAt = this.#createdAt.filter((at) => now - at < MINUTE_MS)
+    if (this.#createdAt.length >= perMinute) {
+      const waitMs = (this.#createdAt[0] ?? now) + MINUTE_MS - now
+      throw new RateLimited(
+        'PROVISION_RATE_LIMITED',
+        'Too many databases are being created. Try again.',
+        waitMs,
+      )
+    }
+    this.#createdAt.push(now)
+    await audited(audit, creator, 'create', name, async () =>
+      (await manager.create(name)) ? 'created' : 'existed',
+    )
+  }
+}

@@ -1,0 +1,103 @@
+import { z } from 'zod'
+import { AuthError } from '../access/caller.ts'
+import { databaseOf } from '../access/claims.ts'
+import { DATABASE_NAME } from '../config/databases.ts'
+import type { WebhookSettings } from '../config/provision.ts'
+import { messageOf, NearsideError } from '../errors.ts'
+import { decodeJson } from '../hrana/decode.ts'
+import { type Actor, audited } from '../provision/actions.ts'
+import { inDetail } from '../provision/host.ts'
+import { clientAddress } from './address.ts'
+import { readStrangersBody } from './body.ts'
+import { type RequestRecord, record } from './record.ts'
+import { errorReply, jsonReply, toResponse } from './responses.ts'
+import { type RouteContext, trustConnection } from './route-context.ts'
+import type { Services } from './services.ts'
+
+export const WEBHOOK_PATH = '/webhooks/clerk'
+/** Room for a user with all the metadata that Clerk allows. */
+const MOST_BYTES = 64 * 1024
+
+const anyEvent = z.object({ type: z.string() })
+const userEvent = z.object({ data: z.object({ id: z.string().min(1) }) })
+
+/** Gives the body of a delivery whose signature is right, and at most five minutes old. */
+async function verifiedBody(
+  request: Request,
+  secret: string,
+  clientMs: number,
+): Promise<Uint8Array> {
+  const headers: Record<string, string> = {}
+  for (const name of ['id', 'timestamp', 'signature']) {
+    const value = request.headers.get(`svix-${name}`) ?? request.headers.get(`webhook-${name}`)
+    if (!value) throw new AuthError('missing', `A webhook needs the header svix-${name}`)
+    headers[`webhook-${name}`] = value
+  }
+  const body = await readStrangersBody(request, clientMs, MOST_BYTES)
+  const { Webhook } = await import('standardwebhooks')
+  try {
+    new Webhook(secret).verify(Buffer.from(body), headers, { jsonParse: false })
+  } catch (error) {
+    throw new AuthError('unsigned', `The webhook is refused: ${messageOf(error)}`)
+  }
+  return body
+}
+
+/** Acts on an event, and says what it did. Each can be repeated, also out of order. */
+async function handle(
+  { settings, provisioner, removals, audit }: Services,
+  { deletes }: WebhookSettings,
+  body: Uint8Array,
+  actor: Actor,
+): Promise<string> {
+  const { type } = await decodeJson(anyEvent, body)
+  if (type !== 'user.created' && type !== 'user.deleted') return 'ignored'
+  const { data } = await decodeJson(userEvent, body)
+  const name = databaseOf(data.id, settings.access.ownership?.md5 === true)
+  if (!DATABASE_NAME.test(name))
+    throw new NearsideError(
+      'DATABASE_NAME_INVALID',
+      400,
+      "The user's id is not a database's name. Set NEARSIDE_DATABASE_CLAIM_HASH=md5.",
+    )
+  if (provisioner && (name === provisioner.manager.template || !provisioner.manager.manages(name)))
+    return 'ignored'
+  if (type === 'user.created') {
+    if (!provisioner || removals.isRetired(name)) return 'ignored'
+    await provisioner.ensure(name, actor).catch(inDetail)
+    // With the origin down, nothing has been made, and the delivery must come again.
+    await provisioner.manager.whenWhole(name).catch(inDetail)
+    return 'ready'
+  }
+  await removals.retire(name)
+  return audited(audit, actor, deletes ? 'delete' : 'drop', name, async () => {
+    try {
+      return deletes && (await provisioner?.manager.delete(name, true)) ? 'deleted' : 'dropped'
+    } finally {
+      await removals.dropReplicas(name)
+    }
+  }).catch(inDetail)
+}
+
+/** Clerk's `user.created` and `user.deleted`, which Svix delivers until it gets a 2xx. */
+export function clerkWebhook(
+  services: Services,
+  webhook: WebhookSettings,
+): (c: RouteContext) => Promise<Response> {
+  const { access, limits } = services.settings
+  return async (c) => {
+    const address = (): string => clientAddress(c, access)
+    const entry: RequestRecord = { path: WEBHOOK_PATH, began: performance.now(), address }
+    try {
+      const body = await verifiedBody(c.req.raw, webhook.secret, limits.clientMs)
+      trustConnection(c)
+      const actor = { caller: 'webhook:clerk', chain: [], address: address() }
+      return toResponse(jsonReply({ outcome: await handle(services, webhook, body, actor) }), {})
+    } catch (error) {
+      entry.error = error
+      return toResponse(errorReply(error), {})
+    } finally {
+      record(services, entry)
+    }
+  }
+}

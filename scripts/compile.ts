@@ -1,6 +1,7 @@
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import type { BunPlugin } from 'bun'
+import { type Assets, loadAssets } from '../src/console/assets.ts'
 import { addonTarget } from '../src/reader/load-addon.ts'
 
 export const ROOT: string = join(import.meta.dir, '..')
@@ -33,6 +34,18 @@ function embedAddon(path: string): BunPlugin {
   }
 }
 
+function embedPage(assets: Assets): BunPlugin {
+  return {
+    name: "embed the console's page",
+    setup(build) {
+      build.onLoad({ filter: /[\\/]console[\\/]assets\.ts$/ }, () => ({
+        contents: `export const loadAssets = async () => new Map(${JSON.stringify([...assets])})`,
+        loader: 'ts',
+      }))
+    },
+  }
+}
+
 /** Compiles the binary, for this machine unless another platform is given. */
 export async function compile(
   outfile: string,
@@ -49,7 +62,7 @@ export async function compile(
     bytecode: true,
     minify: { syntax: true, whitespace: true },
     define: { 'process.env.NODE_ENV': '"production"' },
-    plugins: [embedAddon(addon), ...plugins],
+    plugins: [embedAddon(addon), embedPage(await loadAssets()), ...plugins],
     compile: {
       outfile,
       // Collects garbage sooner, at no measurable cost in speed.

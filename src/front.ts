@@ -127,7 +127,7 @@ export async function buildNode(
   const link = await openRedis(settings, log, stack)
   const fleet = new Fleet(
     link,
-    () => heartbeatOf(nodeId, settings.region, databases, traffic),
+    () => heartbeatOf(nodeId, settings.region, databases, traffic, metrics),
     (name) => {
       const database = databases.ifOpen(name)
       if (database?.origin.isUp) database.replica.rebuild('an operator asked for it')

@@ -4,6 +4,7 @@ import { dirname, join } from 'node:path'
 import { ROOT } from '../scripts/compile.ts'
 import { ensureInstalled } from '../scripts/rig/install.ts'
 import { query, run } from './support/hrana.ts'
+import { visitor } from './support/operators.ts'
 import { BINARY, freePort, isRunning, Rig, Running, tempFolder, until } from './support/rig.ts'
 
 const rig = new Rig('each')
@@ -94,7 +95,7 @@ test(
     const port = freePort()
     const env = { ...process.env, PORT: String(port), PROXY_AUTH_TOKEN: 'demo-token' }
     // Its own process group, as at a terminal.
-    const npm = Bun.spawn(['npm', 'start'], {
+    const npm = Bun.spawn(['npm', 'start', '--', '--far'], {
       cwd: await freshCopy(),
       env,
       detached: true,
@@ -117,6 +118,14 @@ test(
     expect(answer.toLowerCase()).toContain('x-nearside-route: local')
     expect(output).toContain(`http://127.0.0.1:${port}`)
     expect(output).toContain('demo-token')
+    expect(
+      Number(/takes ([\d.]+) ms direct, and [\d.]+ ms through/.exec(output)[1]),
+    ).toBeGreaterThan(79)
+    const [, page, password] = /Console +(\S+), as admin with the password (\S+)/.exec(output)
+    const node = { url: `http://127.0.0.1:${port}` }
+    expect((await visitor(node).login('admin', password)).status).toBe(200)
+    expect((await fetch(node.url, { headers: { accept: 'text/html' } })).url).toBe(page)
+    expect(await (await fetch(`${page}/main.js`)).text()).toContain('/admin/')
     expect((await group()).length).toBeGreaterThan(4)
     process.kill(-npm.pid, 'SIGINT')
     await until('every process to end', async () => (await group()).length === 0)

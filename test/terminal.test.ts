@@ -24,7 +24,9 @@ describe('the shell at a real terminal', () => {
     let screen = ''
     const child = Bun.spawn([BINARY, 'shell'], {
       env: { ...env, HOME, TERM: 'xterm' },
+      cwd: HOME,
       terminal: {
+        cols: 60,
         data(_, bytes) {
           screen += Buffer.from(bytes)
         },
@@ -41,7 +43,12 @@ describe('the shell at a real terminal', () => {
         },
       )
     }
-    return { child, type, ready: () => until('the prompt', () => screen.includes('nearside> ')) }
+    return {
+      child,
+      type,
+      shown: () => Bun.stripANSI(screen),
+      ready: () => until('the prompt', () => screen.includes('nearside> ')),
+    }
   }
 
   test('takes SQL over several lines, shows route and time, and keeps history across runs', async () => {
@@ -68,6 +75,45 @@ describe('the shell at a real terminal', () => {
     await type('\x03', /Interrupted.*nearside> $/)
     await type('SELECT count(*) FROM t;\r', /\n6\s/)
     child.terminal.write('.quit\r')
+    expect(await child.exited).toBe(0)
+  })
+
+  test('completes commands, tables and columns, and fits tables to its width', async () => {
+    await run(node, 'CREATE TABLE invoices (customer_name, "due date")')
+    const { type, ready, shown } = terminal()
+    await ready()
+    await type('.ind\t', /\.indexes/)
+    await type('\rSEL\t', /SELECT/)
+    await type(' cust\t', /customer_name/)
+    await type(', "du\t', /"due date"/)
+    await type(' FROM inv\t', /invoices/)
+    await type(';\r', /0 rows.*nearside> $/)
+    await type(
+      "SELECT 1 AS id, replace(hex(zeroblob(40)), '00', 'word ') AS body;\r",
+      /1 row.*nearside> $/,
+    )
+    const table = shown().slice(shown().indexOf('id  body')).split('\r\n')
+    expect([
+      Math.max(...table.map(({ length }) => length)) <= 60,
+      table.join().split('word').length,
+    ]).toEqual([true, 41])
+    await type(
+      `SELECT ${Array.from({ length: 12 }, (_, n) => `1e9 AS c${n}`)};\r`,
+      /c11 = 1000000000\.0.*nearside> $/,
+    )
+    await run(node, 'DROP TABLE invoices')
+  })
+
+  test('.read shows its progress, and exit leaves', async () => {
+    const home = tempFolder()
+    await Bun.write(
+      `${home}/big.sql`,
+      `BEGIN; CREATE TABLE big (v);\n${"INSERT INTO big VALUES ('a row');\n".repeat(9000)}ROLLBACK;`,
+    )
+    const { child, type, ready } = terminal(home)
+    await ready()
+    await type('.read big.sql\r', /\[#+\.*\] [\d,]+ statements, [\d.]+ of 0\.3 MB.*nearside> $/)
+    child.terminal.write('exit\r')
     expect(await child.exited).toBe(0)
   })
 

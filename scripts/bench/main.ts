@@ -15,6 +15,7 @@ import { many } from './many.ts'
 import { migrateAll } from './migrate-all.ts'
 import { reads, transports } from './reads.ts'
 import { results } from './results.ts'
+import { shell } from './shell.ts'
 import { Stage } from './stage.ts'
 import { tail, writes } from './writes.ts'
 
@@ -39,6 +40,7 @@ const SECTIONS: Record<string, (stage: Stage) => AsyncGenerator<Figure>> = {
   start,
   size,
   many,
+  shell,
   'migrate-all': migrateAll,
 }
 

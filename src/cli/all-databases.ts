@@ -7,8 +7,8 @@ import { createLog } from '../observe/log.ts'
 import { inDetail } from '../provision/host.ts'
 import { Manager } from '../provision/manager.ts'
 import { asUsageError } from '../tools/connect.ts'
+import { Progress } from '../tools/progress.ts'
 import type { TargetOptions } from '../tools/target.ts'
-import { Progress } from './progress.ts'
 
 const REDIS_MS = 3000
 const NAMES_SHOWN = 20

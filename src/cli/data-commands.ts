@@ -18,17 +18,22 @@ export function addMigrate(program: Command): void {
   const load = (): Promise<typeof import('./migrate.ts')> => import('./migrate.ts')
   const migrate = program
     .command('migrate')
-    .description("run migrations in geni's format")
+    .description(
+      'run the migrations of geni, golang-migrate, dbmate, goose, sql-migrate, Prisma or Drizzle',
+    )
     .option(...GENI_URL)
-  const command = (name: 'up' | 'down' | 'status' | 'dump', description: string): Command =>
-    withTarget(migrate.command(name))
+  const targeted = (usage: string, description: string): Command =>
+    withTarget(migrate.command(usage))
       .description(description)
       .option(...GENI_URL)
       .option('--database <name>', "one of a node's databases (repeatable)", repeatable)
-      .action(async (_, own: Command) => (await load())[name](own.optsWithGlobals()))
+  const command = (name: 'up' | 'down' | 'status' | 'dump', description: string): Command =>
+    targeted(name, description).action(async (_, own: Command) =>
+      (await load())[name](own.optsWithGlobals()),
+    )
   migrate
     .command('new <name...>')
-    .description('write an empty up and down file')
+    .description('write an empty migration')
     .action(async (words: string[]) => (await load()).create(words.join(' ')))
   const onAll = (own: Command): Command =>
     own
@@ -41,6 +46,12 @@ export function addMigrate(program: Command): void {
     .option('-a, --amount <n>', 'how many', wholeNumberFrom(1), 1)
     .option('--dry-run', 'print the plan')
   onAll(command('status', 'list pending migrations')).option('-v, --verbose', 'with their SQL')
+  targeted(
+    'baseline [last]',
+    'record migrations as applied without running them: all, up to this one, or "none"',
+  )
+    .option('--dry-run', 'print the plan')
+    .action(async (last, _, own: Command) => (await load()).baseline(last, own.optsWithGlobals()))
   command('dump', 'write the schema file')
 }
 

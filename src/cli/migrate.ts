@@ -1,5 +1,5 @@
-import { mkdirSync, writeFileSync } from 'node:fs'
-import { basename, dirname, join } from 'node:path'
+import { existsSync, mkdirSync, writeFileSync } from 'node:fs'
+import { dirname, join } from 'node:path'
 import type { Client } from '@libsql/client/http'
 import { z } from 'zod'
 import { loadEnvironment } from '../config/environment.ts'
@@ -8,18 +8,27 @@ import { checkVariables } from '../config/settings.ts'
 import { messageOf, UsageError } from '../errors.ts'
 import { asUsageError, connect } from '../tools/connect.ts'
 import { dumpSchema } from '../tools/migrate/dump.ts'
-import { createMigration, findMigrations, type Migration } from '../tools/migrate/files.ts'
+import { createMigration, readLayout, usualFolder } from '../tools/migrate/folder.ts'
+import { History } from '../tools/migrate/history.ts'
+import type { Direction } from '../tools/migrate/ledgers.ts'
+import {
+  digitsOf,
+  type Layout,
+  type Migration,
+  normalId,
+  type SqlFile,
+} from '../tools/migrate/migration.ts'
 import { refuseRollback } from '../tools/migrate/rollback.ts'
-import { type Direction, Runner } from '../tools/migrate/runner.ts'
+import { Runner } from '../tools/migrate/runner.ts'
 import { Script } from '../tools/migrate/script.ts'
+import { Progress } from '../tools/progress.ts'
 import type { TargetOptions } from '../tools/target.ts'
 import type { AllOptions } from './all-databases.ts'
-import { Progress } from './progress.ts'
 
 /** geni's settings. */
 const variables = z.object({
-  DATABASE_MIGRATIONS_FOLDER: z.string().default('migrations'),
-  DATABASE_MIGRATIONS_TABLE: z.string().default('schema_migrations'),
+  DATABASE_MIGRATIONS_FOLDER: z.string().optional(),
+  DATABASE_MIGRATIONS_TABLE: z.string().optional(),
   DATABASE_SCHEMA_FILE: z.string().default('schema.sql'),
   DATABASE_NO_DUMP_SCHEMA: flag.default(false),
   DATABASE_WAIT_TIMEOUT: duration('zero').default(5000),
@@ -36,7 +45,8 @@ export interface MigrateOptions extends AllOptions {
 
 interface Job {
   client: Client
-  runner: Runner
+  layout: Layout
+  history: History
   /** Whether the schema file is made from this database. */
   isModel: boolean
   say(line: string): void
@@ -49,18 +59,19 @@ export function migrationSettings(): z.output<typeof variables> {
   return checked
 }
 
-function migrations(): Migration[] {
-  const settings = migrationSettings()
-  return findMigrations(settings.DATABASE_MIGRATIONS_FOLDER, settings.DATABASE_SCHEMA_FILE)
+function folderOf(): string {
+  return migrationSettings().DATABASE_MIGRATIONS_FOLDER ?? usualFolder()
 }
 
-/** Runs work, which says whether its database was behind, on each. One that fails does not stop the others. */
-async function onEachDatabase(
-  options: MigrateOptions,
-  work: (job: Job) => Promise<boolean>,
-  changes = false,
-): Promise<void> {
-  const settings = migrationSettings()
+function layoutOf(): Layout {
+  return readLayout(folderOf(), migrationSettings().DATABASE_SCHEMA_FILE)
+}
+
+/** Work on one database, which says whether that was behind. */
+type Work = (client: Client, say: Job['say'], isModel: boolean) => Promise<boolean>
+
+/** Runs work on each database. One that fails does not stop the others. */
+async function onEachDatabase(options: MigrateOptions, work: Work, changes = false): Promise<void> {
   const given = { ...options, url: options.url ?? options.databaseUrl }
   let started = 0
   const runOn = async (
@@ -69,9 +80,8 @@ async function onEachDatabase(
     say: Job['say'],
   ): Promise<boolean> => {
     const isModel = started++ === 0 && (options.database?.length ?? 1) === 1
-    const client = await connect(target, database, settings.DATABASE_WAIT_TIMEOUT)
-    const runner = new Runner(client, settings.DATABASE_MIGRATIONS_TABLE)
-    return work({ client, runner, isModel, say }).catch(asUsageError)
+    const client = await connect(target, database, migrationSettings().DATABASE_WAIT_TIMEOUT)
+    return work(client, say, isModel).catch(asUsageError)
   }
   if (options.all) return (await import('./all-databases.ts')).onAllDatabases(given, changes, runOn)
   if (!options.database) return void (await runOn(given, undefined, console.log))
@@ -95,9 +105,20 @@ async function onEachDatabase(
     )
 }
 
-async function writeSchema(client: Client): Promise<string> {
-  const settings = migrationSettings()
-  const path = join(settings.DATABASE_MIGRATIONS_FOLDER, settings.DATABASE_SCHEMA_FILE)
+/** Work that needs to know what a database has had of the folder's migrations. */
+function withHistory(layout: Layout, work: (job: Job) => Promise<boolean>): Work {
+  return async (client, say, isModel) => {
+    const history = await History.open(
+      client,
+      layout,
+      migrationSettings().DATABASE_MIGRATIONS_TABLE,
+    )
+    return work({ client, layout, history, isModel, say })
+  }
+}
+
+async function writeSchema(client: Client, folder: string): Promise<string> {
+  const path = join(folder, migrationSettings().DATABASE_SCHEMA_FILE)
   const text = await dumpSchema(client)
   mkdirSync(dirname(path), { recursive: true })
   writeFileSync(path, text)
@@ -105,19 +126,21 @@ async function writeSchema(client: Client): Promise<string> {
 }
 
 async function apply(
-  { client, runner, isModel, say }: Job,
+  { client, layout, history, isModel, say }: Job,
   direction: Direction,
-  plan: [id: string, path: string][],
+  plan: [Migration, SqlFile][],
   options: MigrateOptions,
 ): Promise<boolean> {
+  const isGeni = layout.tool === 'geni'
+  const runner = new Runner(client, history)
   // Every file is read before the first runs.
-  const scripts = plan.map(([id, path]) => [id, new Script(path)] as const)
-  if (direction === 'up') for (const [, script] of scripts) refuseRollback(script)
+  const scripts = plan.map(([migration, file]) => [migration, new Script(file)] as const)
+  if (direction === 'up') for (const [, script] of scripts) refuseRollback(script, isGeni)
   if (scripts.length === 0 && !options.all)
     say(direction === 'up' ? 'Nothing is pending' : 'Nothing is applied')
-  if (scripts.length > 0 && !options.dryRun) await runner.prepare()
-  for (const [id, script] of scripts) {
-    const name = basename(script.path)
+  if (scripts.length > 0 && !options.dryRun) await history.prepare()
+  for (const [migration, script] of scripts) {
+    const { name } = script
     if (options.dryRun) {
       const notes = [
         !script.inTransaction && ', without a transaction',
@@ -129,85 +152,116 @@ async function apply(
       continue
     }
     const done = direction === 'up' ? 'Applied' : 'Rolled back'
-    say((await runner.run(id, direction, script)) ? `${done} ${name}` : `Already done: ${name}`)
+    say(
+      (await runner.run(migration, direction, script))
+        ? `${done} ${name}`
+        : `Already done: ${name}`,
+    )
     const orphans = script.needsForeignKeysOff ? await runner.orphans() : 0
     if (orphans > 0)
       say(
         `Warning: ${orphans} rows refer to a parent that is missing. See PRAGMA foreign_key_check.`,
       )
   }
-  if (isModel && !options.dryRun && !migrationSettings().DATABASE_NO_DUMP_SCHEMA)
-    await writeSchema(client).catch((error) =>
+  // Another tool would take the file for a migration.
+  if (isModel && isGeni && !options.dryRun && !migrationSettings().DATABASE_NO_DUMP_SCHEMA)
+    await writeSchema(client, layout.folder).catch((error) =>
       console.error(`The schema file was not written: ${messageOf(error)}`),
     )
   return scripts.length > 0
 }
 
 export function create(title: string): void {
-  const settings = migrationSettings()
-  for (const path of createMigration(
-    settings.DATABASE_MIGRATIONS_FOLDER,
-    settings.DATABASE_SCHEMA_FILE,
-    title,
-  ))
+  for (const path of createMigration(folderOf(), migrationSettings().DATABASE_SCHEMA_FILE, title))
     console.log(`Created ${path}`)
 }
 
+async function pendingOf({
+  layout,
+  history,
+}: Job): Promise<{ applied: number; pending: Migration[] }> {
+  const applied = new Set(await history.applied())
+  return { applied: applied.size, pending: layout.migrations.filter(({ id }) => !applied.has(id)) }
+}
+
 export function up(options: MigrateOptions): Promise<void> {
-  const all = migrations()
-  if (all.length === 0)
-    throw new UsageError(
-      `There are no migrations in ${migrationSettings().DATABASE_MIGRATIONS_FOLDER}.`,
-    )
-  return onEachDatabase(
-    options,
-    async (job) => {
-      const applied = new Set(await job.runner.applied())
-      return apply(
-        job,
-        'up',
-        all.filter(({ id }) => !applied.has(id)).map(({ id, up }) => [id, up]),
-        options,
-      )
-    },
-    !options.dryRun,
+  const layout = layoutOf()
+  if (layout.migrations.length === 0)
+    throw new UsageError(`There are no migrations in ${layout.folder}.`)
+  const work = withHistory(layout, async (job) =>
+    apply(
+      job,
+      'up',
+      (await pendingOf(job)).pending.map((each) => [each, each.up]),
+      options,
+    ),
   )
+  return onEachDatabase(options, work, !options.dryRun)
 }
 
 export function down(options: MigrateOptions): Promise<void> {
-  const all = migrations()
-  return onEachDatabase(options, async (job) => {
-    const latest = (await job.runner.applied()).reverse().slice(0, options.amount)
-    const plan = latest.map((id): [string, string] => {
-      const migration = all.find((each) => each.id === id)
-      if (migration?.down) return [id, migration.down]
+  const layout = layoutOf()
+  const work = withHistory(layout, async (job) => {
+    const latest = (await job.history.applied()).reverse().slice(0, options.amount)
+    const plan = latest.map((id): [Migration, SqlFile] => {
+      const migration = layout.migrations.find((each) => each.id === id)
+      if (migration?.down) return [migration, migration.down]
+      const lacking = /dbmate|goose|sql-migrate/.test(layout.tool) ? 'section' : 'file'
       throw new UsageError(
-        `${migration?.up ?? `Migration ${id}`} has no down file. Nothing was rolled back.`,
+        `${migration?.up.path ?? `Migration ${id}`} has no down ${lacking}. Nothing was rolled back.`,
       )
     })
     return apply(job, 'down', plan, options)
   })
+  return onEachDatabase(options, work)
 }
 
 export function status(options: MigrateOptions): Promise<void> {
-  const all = migrations()
-  return onEachDatabase(options, async ({ runner, say }) => {
-    const applied = new Set(await runner.applied())
-    const pending = all.filter(({ id }) => !applied.has(id))
-    for (const { id, up } of options.all && !options.verbose ? [] : pending)
-      say(
-        `Pending ${id} (${basename(up)})${options.verbose ? `\n${new Script(up).text.trimEnd()}` : ''}`,
-      )
-    if (pending.length > 0 || !options.all) say(`${applied.size} applied, ${pending.length} to go`)
+  const work = withHistory(layoutOf(), async (job) => {
+    const { applied, pending } = await pendingOf(job)
+    const { say, history } = job
+    for (const { id, up } of options.all && !options.verbose ? [] : pending) {
+      const sql = options.verbose ? `\n${up.read().text.trimEnd()}` : ''
+      say(`Pending ${id}${up.name === id ? '' : ` (${up.name})`}${sql}`)
+    }
+    const whose = history.tool === 'geni' ? '' : `, by ${history.tool}'s table`
+    if (pending.length > 0 || !options.all)
+      say(`${applied} applied, ${pending.length} to go${whose}`)
     return pending.length > 0
   })
+  return onEachDatabase(options, work)
+}
+
+/** Records migrations as applied without running them: up to `last`, or all. `none` only makes the table. */
+export function baseline(last: string | undefined, options: MigrateOptions): Promise<void> {
+  const layout = layoutOf()
+  const { migrations, folder } = layout
+  const isLast = ({ id, up }: Migration): boolean =>
+    [id, up.name].includes(last ?? '') ||
+    normalId(digitsOf(up.name)) === (normalId(last ?? '') ?? '')
+  const count = last === undefined ? migrations.length : migrations.findIndex(isLast) + 1
+  if (count === 0 && last !== 'none')
+    throw new UsageError(`${folder} has no migration${last ? ` ${last}` : 's'}.`)
+  const chosen = migrations.slice(0, count)
+  const work = withHistory(layout, async ({ history, say }) => {
+    if (options.dryRun) for (const { up } of chosen) say(`Would record ${up.name}`)
+    else
+      say(
+        `Recorded ${await history.baseline(chosen)} as applied, and ran nothing. The folder has ${migrations.length - count} more.`,
+      )
+    return true
+  })
+  return onEachDatabase(options, work)
 }
 
 export function dump(options: MigrateOptions): Promise<void> {
   if ((options.database?.length ?? 1) > 1)
     throw new UsageError('There is one schema file, so dump takes one database.')
-  return onEachDatabase(options, async ({ client, say }) => {
-    say(`Wrote ${await writeSchema(client)}`)
+  const folder = folderOf()
+  // Another tool would take the file for a migration, so it stays out of that tool's folder.
+  const place = existsSync(folder) && layoutOf().tool !== 'geni' ? '.' : folder
+  return onEachDatabase(options, async (client, say) => {
+    say(`Wrote ${await writeSchema(client, place)}`)
     return false
   })
 }

@@ -37,7 +37,7 @@ function addOperatorCommands(program: Command): void {
     .description('run SQL, at a terminal, from a pipe or from the argument')
     .addOption(
       new Option('--mode <mode>', 'how rows are printed')
-        .choices(['table', 'csv', 'json'])
+        .choices(['table', 'csv', 'json', 'line', 'list'])
         .default('table'),
     )
     .option('--timer', 'print route and time after each statement, as at a terminal')

@@ -1,6 +1,7 @@
 import { readTextFile } from '../config/text-file.ts'
 import { UsageError } from '../errors.ts'
 import { asUsageError, connect } from '../tools/connect.ts'
+import { CLAIMS, LEDGERS } from '../tools/migrate/ledgers.ts'
 import { print } from '../tools/print.ts'
 import { readTables } from '../tools/schema/tables.ts'
 import { zodSource } from '../tools/schema/zod.ts'
@@ -13,7 +14,8 @@ export async function printZod(
 ): Promise<void> {
   const client = await connect(options, options.database)
   const tables = await readTables(client, [
-    migrationSettings().DATABASE_MIGRATIONS_TABLE,
+    migrationSettings().DATABASE_MIGRATIONS_TABLE ?? LEDGERS.geni.table,
+    CLAIMS,
     TRACKING_TABLE,
   ]).catch(asUsageError)
   const source = zodSource(tables, options.camelCase === true)

@@ -2,10 +2,10 @@ import { mkdirSync } from 'node:fs'
 import { loadEnvironment } from '../config/environment.ts'
 import { messageOf, UsageError } from '../errors.ts'
 import { asUsageError, connect } from '../tools/connect.ts'
+import { Progress } from '../tools/progress.ts'
 import { createSeeder, findSeeders, type SeederFile, seederNamed } from '../tools/seed/files.ts'
 import { executedSeeders, runSeeder } from '../tools/seed/seeder.ts'
 import type { TargetOptions } from '../tools/target.ts'
-import { Progress } from './progress.ts'
 
 export interface SeedOptions extends TargetOptions {
   database?: string

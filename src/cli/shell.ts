@@ -1,7 +1,7 @@
-import { decodeTextFile } from '../config/text-file.ts'
 import { messageOf, UsageError } from '../errors.ts'
 import type { Mode } from '../tools/shell/formats.ts'
 import { Interpreter } from '../tools/shell/interpreter.ts'
+import { inputSource, type Source, textSource } from '../tools/shell/source.ts'
 import { runInteractive } from '../tools/shell/terminal.ts'
 import { databaseTarget, type TargetOptions } from '../tools/target.ts'
 import { printable } from '../tools/text-table.ts'
@@ -17,10 +17,7 @@ export async function shell(
   process.stdout.on('error', () => process.exit())
   try {
     if (!interactive)
-      return await runScript(
-        interpreter,
-        sql ?? decodeTextFile(await Bun.stdin.bytes(), 'The input', 'kept'),
-      )
+      return await runScript(interpreter, sql === undefined ? inputSource() : textSource(sql))
     await interpreter.connection.execute('SELECT 1').catch((error) => {
       throw new UsageError(messageOf(error))
     })
@@ -33,18 +30,10 @@ export async function shell(
 }
 
 /** Runs a script from a file or a pipe, up to its first error. */
-async function runScript(interpreter: Interpreter, script: string): Promise<void> {
-  let start = 1
-  try {
-    for (const [index, line] of script.split('\n').entries()) {
-      if (!interpreter.pending) start = index + 1
-      await interpreter.feed(line)
-      if (interpreter.hasQuit) break
-    }
-    await interpreter.flush()
-  } catch (error) {
-    throw new UsageError(`Error near line ${start}: ${printable(messageOf(error))}`)
-  }
+async function runScript(interpreter: Interpreter, source: Source): Promise<void> {
+  await interpreter.runScript(source).catch((error) => {
+    throw new UsageError(printable(messageOf(error)))
+  })
   if (interpreter.connection.inTransaction)
     throw new UsageError('The input ended inside a transaction, which was rolled back.')
 }

@@ -2,26 +2,45 @@ import { readdirSync, readFileSync } from 'node:fs'
 import { codeOf, messageOf, UsageError } from '../errors.ts'
 
 /**
- * The text of a file that a person saved: UTF-8, or UTF-16 with a byte-order mark, with line ends
- * made line feeds unless they are to be kept. A legacy code page cannot be told from another, so it is refused.
+ * Decodes a file that a person saved, piece by piece: UTF-8, or UTF-16 with a byte-order mark. A legacy
+ * code page cannot be told from another, so it is refused.
  */
-export function decodeTextFile(
-  bytes: Uint8Array,
-  path: string,
-  lineEnds: 'unified' | 'kept' = 'unified',
-): string {
-  const mark = ((bytes[0] ?? 0) << 8) | (bytes[1] ?? 0)
-  const encoding = mark === 0xfffe ? 'utf-16le' : mark === 0xfeff ? 'utf-16be' : 'utf-8'
-  let text: string
-  try {
-    text = new TextDecoder(encoding as 'utf-8', { fatal: true }).decode(bytes)
-  } catch {
-    throw new UsageError(`${path} is not valid ${encoding.toUpperCase()}. Save it as UTF-8.`)
+export class TextFileDecoder {
+  readonly #path: string
+  #decoder: InstanceType<typeof TextDecoder> | undefined
+  #head: Uint8Array = new Uint8Array()
+
+  constructor(path: string) {
+    this.#path = path
   }
-  if (text.includes('\0')) {
-    throw new UsageError(`${path} holds NUL bytes, as unmarked UTF-16 does. Save it as UTF-8.`)
+
+  decode(piece: Uint8Array, isLast: boolean): string {
+    let bytes = piece
+    if (!this.#decoder) {
+      bytes = this.#head = Buffer.concat([this.#head, piece])
+      if (bytes.length < 2 && !isLast) return ''
+      const mark = ((bytes[0] ?? 0) << 8) | (bytes[1] ?? 0)
+      const encoding = mark === 0xfffe ? 'utf-16le' : mark === 0xfeff ? 'utf-16be' : 'utf-8'
+      this.#decoder = new TextDecoder(encoding as 'utf-8', { fatal: true })
+    }
+    let text: string
+    try {
+      text = this.#decoder.decode(bytes, { stream: !isLast })
+    } catch {
+      throw new UsageError(
+        `${this.#path} is not valid ${this.#decoder.encoding.toUpperCase()}. Save it as UTF-8.`,
+      )
+    }
+    if (!text.includes('\0')) return text
+    throw new UsageError(
+      `${this.#path} holds NUL bytes, as unmarked UTF-16 does. Save it as UTF-8.`,
+    )
   }
-  return lineEnds === 'kept' ? text : text.replace(/\r\n?/g, '\n')
+}
+
+/** A whole file's text, with its line ends made line feeds. */
+export function decodeTextFile(bytes: Uint8Array, path: string): string {
+  return new TextFileDecoder(path).decode(bytes, true).replace(/\r\n?/g, '\n')
 }
 
 export function readTextFile(path: string): string {

@@ -3,27 +3,16 @@ import { AuthError } from '../access/caller.ts'
 import type { Database } from '../database/database.ts'
 import { NearsideError } from '../errors.ts'
 import { decode } from '../hrana/decode.ts'
-import { asText, isError } from '../hrana/pieces.ts'
-import { text } from '../hrana/schemas.ts'
-import { parseSliced } from '../hrana/sliced-json.ts'
-import type { BatchResult, InlineStep } from '../hrana/types.ts'
 import { problems } from '../observe/problems.ts'
-import { ownStatement } from '../origin/pipeline.ts'
-import { permissionOn } from '../server/authentication.ts'
 import type { RequestRecord } from '../server/record.ts'
 import { chooseDatabase, openDatabase } from '../server/selection.ts'
-import { inSlices, type Sliced } from '../slices.ts'
-import { splitStatements, textOf } from '../sql/split.ts'
-import { ownerOf, type RequestContext } from '../stream/context.ts'
-import { Stream } from '../stream/stream.ts'
 import type { Operator } from './identify.ts'
-import { reportOn } from './report.ts'
+import { reportOn, sizeOf } from './report.ts'
 import type { OperatorServices } from './services.ts'
 
 /** What the admin API does. Each action gives the JSON of its answer. */
 
 const SYNC_WAIT_MS = 10_000
-const ROWS_SHOWN = 1000
 
 export interface Command {
   services: OperatorServices
@@ -36,7 +25,7 @@ export interface Command {
 
 const target = z.object({ database: z.string().optional(), node: z.string().optional() })
 
-async function withDatabase<T>(
+export async function withDatabase<T>(
   { services, operator, input, entry }: Command,
   work: (database: Database) => Promise<T>,
 ): Promise<T> {
@@ -63,7 +52,13 @@ export async function status({ services, operator }: Command): Promise<object> {
     redisProblems: redisProblems ?? [],
     problems: Object.fromEntries(problems.counts),
     verification: { share: settings.verifiedShare, ...verification, found: mismatches.all },
-    databases: databases.open.map(reportOn),
+    databases: await Promise.all(
+      databases.open.map(async (each) => ({
+        ...reportOn(each),
+        databaseBytes: await sizeOf(each),
+      })),
+    ),
+    differing: [...new Set(databases.open.flatMap(({ profile }) => profile.differing))],
     closedDatabases: databases.closed.length,
     traffic: traffic.recent,
     statements: statements.report,
@@ -108,64 +103,14 @@ export function rebuild(command: Command): Promise<object> {
   })
 }
 
+export async function listAudit({ services, input }: Command): Promise<object> {
+  const { filter } = decode(z.object({ filter: z.string().max(200).optional() }), input)
+  return { entries: await services.audit.recent(filter) }
+}
+
 /** Lets the statements that verification has sent to the origin be local again. */
 export async function forgetMismatches({ services }: Command): Promise<object> {
   return { forgotten: services.mismatches.clear() }
-}
-
-function* stepsOf(sql: string): Sliced<InlineStep[]> {
-  const steps: InlineStep[] = []
-  for (const tokens of splitStatements(sql)) {
-    const condition = steps.length > 0 ? ({ type: 'ok', step: steps.length - 1 } as const) : null
-    steps.push({ condition, stmt: ownStatement(textOf(sql, tokens)) })
-    yield
-  }
-  return steps
-}
-
-/** Runs statements in order on one stream, up to the first that fails. A viewer's may only read. */
-export function runSql(command: Command): Promise<object> {
-  const { services, operator, input, entry, abandoned } = command
-  const { sql } = decode(z.object({ sql: text }), input)
-  return withDatabase(command, async (database) => {
-    const steps = await inSlices(stepsOf(sql))
-    const context: RequestContext = {
-      permission: permissionOn(operator.caller, database.name),
-      memory: services.memory.reservationFor(ownerOf(database.name, operator.caller.id)),
-      strong: false,
-      bookmark: undefined,
-      abandoned,
-      route: 'local',
-    }
-    entry.context = context
-    const began = performance.now()
-    const stream = new Stream(database)
-    const [answer = ''] = await Promise.try(async () =>
-      stream.run(await stream.plan([{ type: 'batch', batch: { steps } }], context), true, context),
-    ).finally(() => context.memory.release())
-    const ran = {
-      route: context.route,
-      reason: context.reason ?? null,
-      ms: performance.now() - began,
-    }
-    if (isError(answer)) return { ...ran, results: [], error: answer.message }
-    const { step_results, step_errors } = (
-      (await inSlices(parseSliced(asText(answer)))) as { result: BatchResult }
-    ).result
-    const results = step_results.flatMap((result) =>
-      result
-        ? [
-            {
-              columns: result.cols.map(({ name }) => name),
-              rows: result.rows.slice(0, ROWS_SHOWN),
-              rowCount: result.rows.length,
-              changed: result.affected_row_count,
-            },
-          ]
-        : [],
-    )
-    return { ...ran, results, error: step_errors.find(Boolean)?.message ?? null }
-  })
 }
 
 /** Lists logins: all of them for an admin, and its own for a viewer. */

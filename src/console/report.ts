@@ -1,11 +1,14 @@
 import type { Database } from '../database/database.ts'
 import type { Databases } from '../database/databases.ts'
 import type { Heartbeat } from '../notices/fleet.ts'
-import type { ReplicaReading } from '../observe/metrics.ts'
+import type { Metrics, ReplicaReading } from '../observe/metrics.ts'
 import type { Traffic } from '../observe/traffic.ts'
+import { PAGE } from '../replica/sync/frames.ts'
 import { VERSION } from '../version.ts'
 
 const AVERAGED_SECONDS = 10
+/** How long a status waits for busy readers. */
+const SIZE_WAIT_MS = 250
 
 export interface DatabaseReport extends ReplicaReading {
   /** Why reads are not local. */
@@ -24,17 +27,33 @@ export function reportOn({ name, replica, origin }: Database): DatabaseReport {
   return { name, age, local, obstacle, lastError, originUp: origin.isUp, ...replica.facts }
 }
 
+const sizes = new WeakMap<Database, { version: number; bytes: number | null }>()
+
+/** The database's own size. The replica's main file lacks whatever is still in its WAL. */
+export async function sizeOf(database: Database): Promise<number | null> {
+  const { replica } = database
+  const { contentVersion: version, hasFiles } = replica.state
+  const known = sizes.get(database)
+  if (!hasFiles || (version !== 0 && known?.version === version))
+    return (hasFiles && known?.bytes) || null
+  const asked = replica.ask({ kind: 'size' }).then(({ results }) => {
+    sizes.set(database, { version, bytes: Number(results?.[0]) * PAGE || null })
+  })
+  await Promise.race([asked, Bun.sleep(SIZE_WAIT_MS)])
+  return sizes.get(database)?.bytes ?? null
+}
+
 export function heartbeatOf(
   id: string,
   region: string,
   databases: Databases,
   traffic: Traffic,
+  metrics: Metrics,
 ): Heartbeat {
   const { main, open } = databases
   const shown =
     main ?? open.toSorted((a, b) => (b.replica.state.age ?? 0) - (a.replica.state.age ?? 0))[0]
-  const seconds = traffic.recent.slice(-AVERAGED_SECONDS)
-  const requests = seconds.reduce((sum, second) => sum + second.requests, 0)
+  const { requests, totalMs, p50Ms, p99Ms } = traffic.over(AVERAGED_SECONDS)
   return {
     v: 1,
     id,
@@ -47,7 +66,14 @@ export function heartbeatOf(
     local: shown?.replica.state.isReady ?? true,
     lastError: open.find(({ replica }) => replica.state.lastError)?.replica.state.lastError ?? null,
     requestsPerSecond: requests / AVERAGED_SECONDS,
-    meanMs:
-      requests > 0 ? seconds.reduce((sum, second) => sum + second.totalMs, 0) / requests : null,
+    meanMs: requests > 0 ? totalMs / requests : null,
+    p50Ms,
+    p99Ms,
+    roundTripMs: shown?.origin.roundTripMs,
+    totals: {
+      since: traffic.startedAt,
+      ...traffic.totals,
+      syncBytes: metrics.syncBytesWith(open.map(({ replica }) => replica.syncTraffic)),
+    },
   }
 }

@@ -3,21 +3,23 @@ import type { ContentfulStatusCode } from 'hono/utils/http-status'
 import { z } from 'zod'
 import { AuthError, Level } from '../access/caller.ts'
 import { decodeJson } from '../hrana/decode.ts'
+import { messageJsonInSlices } from '../hrana/encode.ts'
 import { clientAddress } from '../server/address.ts'
 import { readStrangersBody } from '../server/body.ts'
 import { type RequestRecord, record, whoIs } from '../server/record.ts'
-import { errorReply, jsonReply, type Reply } from '../server/responses.ts'
+import { errorReply, JSON_TYPE, jsonReply, type Reply } from '../server/responses.ts'
 import { type Env, type RouteContext, trustConnection } from '../server/route-context.ts'
 import {
   type Command,
   forgetMismatches,
+  listAudit,
   listLogins,
   rebuild,
   revokeLogin,
-  runSql,
   status,
   sync,
 } from './actions.ts'
+import type { Assets } from './assets.ts'
 import { createDatabase, deleteDatabase, listDatabases } from './database-actions.ts'
 import {
   cookie,
@@ -27,7 +29,7 @@ import {
   refuseCrossSite,
   takeCookies,
 } from './identify.ts'
-import { ASSETS } from './page/assets.js'
+import { runSql } from './run-sql.ts'
 import type { OperatorServices } from './services.ts'
 
 const HEADERS = {
@@ -37,6 +39,8 @@ const HEADERS = {
   'content-security-policy':
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
 }
+
+const TABS = ['', 'statements', 'data', 'audit', 'logins']
 
 type Handler = (c: RouteContext, entry: RequestRecord) => Promise<Reply>
 
@@ -50,12 +54,7 @@ const API: [
   action: (command: Command) => Promise<object>,
 ][] = [
   ['GET', '/admin/status', 'viewer', status],
-  [
-    'GET',
-    '/admin/audit',
-    'viewer',
-    async ({ services }) => ({ entries: (await services.audit.recent()).slice(0, 100) }),
-  ],
+  ['GET', '/admin/audit', 'viewer', listAudit],
   ['GET', '/admin/logins', 'viewer', listLogins],
   ['DELETE', '/admin/logins/:id', 'viewer', revokeLogin],
   ['POST', '/admin/sql', 'viewer', runSql],
@@ -98,8 +97,13 @@ export function addOperatorRoutes(app: Hono<Env>, services: OperatorServices): v
     })
   }
 
-  for (const [name, asset] of Object.entries(ASSETS))
-    app.get(`/console${name}`, (c) => send(c, asset))
+  let assets: Promise<Assets> | undefined
+  app.on('GET', ['/console', '/console/', '/console/:name'], async (c) => {
+    assets ??= import('./assets.ts').then(({ loadAssets }) => loadAssets())
+    const name = c.req.param('name') ?? ''
+    const asset = (await assets).get(TABS.includes(name) ? 'index.html' : name)
+    return asset ? send(c, asset) : c.notFound()
+  })
 
   route('POST', '/admin/login', async (c, entry) => {
     const body = await readStrangersBody(c.req.raw, settings.limits.clientMs)
@@ -145,7 +149,7 @@ export function addOperatorRoutes(app: Hono<Env>, services: OperatorServices): v
       // Queries and actions on databases make entries of their own.
       if (method !== 'GET' && !entry.context && !path.startsWith('/admin/databases'))
         audit.record({ event: 'admin', ...whoIs(entry), path })
-      return jsonReply(answer)
+      return { type: JSON_TYPE, body: await messageJsonInSlices(answer) }
     })
   }
 

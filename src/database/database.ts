@@ -5,6 +5,7 @@ import type { Task } from '../ipc/messages.ts'
 import type { Log } from '../observe/log.ts'
 import type { Metrics } from '../observe/metrics.ts'
 import { Connections } from '../origin/connections.ts'
+import type { EngineProfile } from '../origin/engine-profile.ts'
 import type { EngineProfiles } from '../origin/engine-profiles.ts'
 import { Origin } from '../origin/origin.ts'
 import { QueryCheck } from '../origin/query-check.ts'
@@ -37,6 +38,7 @@ export class Database implements Backend {
   readonly origin: Origin
   readonly replica: Replica
   readonly queryCheck: QueryCheck
+  readonly profile: EngineProfile
   usedAt = performance.now()
   readonly #shared: SharedServices
   readonly #guard: ReachGuard
@@ -53,6 +55,7 @@ export class Database implements Backend {
     const { listed, main, template } = settings.databases
     const isTemplated = template && name !== main?.name && !listed.has(name)
     const profile = shared.profiles.of((isTemplated ? template : address).url)
+    this.profile = profile
     const engine: OriginEngine = {
       differing: () => profile.differing,
       synced: (runBefore, run) => {

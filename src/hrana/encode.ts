@@ -1,5 +1,6 @@
 import { NearsideError } from '../errors.ts'
 import { inSlices } from '../slices.ts'
+import { floatJson } from './float.ts'
 import { isError } from './pieces.ts'
 import { stringifySliced } from './sliced-json.ts'
 import type { HranaError, Json, Piece, StreamResult } from './types.ts'
@@ -7,20 +8,6 @@ import type { HranaError, Json, Piece, StreamResult } from './types.ts'
 export const rawJson: (text: string) => unknown = (
   JSON as unknown as { rawJSON(text: string): unknown }
 ).rawJSON
-
-/**
- * The JSON for an infinite float. JSON has none, so sqld writes null. The space keeps the sign for
- * the protobuf encoder.
- */
-export const INFINITY_JSON = { positive: ' null', negative: 'null ' } as const
-
-/** A float as sqld spells it: with a point or an exponent, and with its sign. */
-export function floatJson(value: number): string {
-  if (!Number.isFinite(value)) return value > 0 ? INFINITY_JSON.positive : INFINITY_JSON.negative
-  if (!Number.isInteger(value)) return String(value)
-  if (Math.abs(value) >= 1e16) return value.toExponential()
-  return Object.is(value, -0) ? '-0.0' : `${value}.0`
-}
 
 /** `JSON.stringify` for a message that holds values: it keeps `-0.0` and `2.0` as they are. */
 export function messageJson(message: unknown): string {

@@ -44,6 +44,8 @@ export type Task =
   | { kind: 'requests'; requests: SqlRequest[]; isLarge?: true }
   | { kind: 'cursor'; steps: InlineStep[] }
   | { kind: 'check' }
+  /** Gives the number of the database's pages, those in the WAL included. */
+  | { kind: 'size' }
   | { kind: 'checkpoint'; mode: 'PASSIVE' | 'TRUNCATE' }
   /** Gives the schema's version, and then its objects unless that version is the `known` one. */
   | { kind: 'schema'; known: string | undefined }

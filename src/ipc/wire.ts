@@ -1,4 +1,5 @@
-import { floatJson, rawJson } from '../hrana/encode.ts'
+import { rawJson } from '../hrana/encode.ts'
+import { floatJson } from '../hrana/float.ts'
 import type { Rows } from '../hrana/rows.ts'
 import { jsonParts } from '../hrana/sliced-json.ts'
 import type { Json, Piece } from '../hrana/types.ts'

@@ -29,6 +29,20 @@ const heartbeat = z.object({
   lastError: z.string().nullable(),
   requestsPerSecond: z.number(),
   meanMs: z.number().nullable(),
+  // A node of the first release sends none of these.
+  p50Ms: z.number().nullish(),
+  p99Ms: z.number().nullish(),
+  roundTripMs: z.number().optional(),
+  /** Since it started. */
+  totals: z
+    .object({
+      since: z.number(),
+      requests: z.number(),
+      local: z.number(),
+      savedMs: z.number(),
+      syncBytes: z.number(),
+    })
+    .optional(),
 })
 const order = z.union([
   z.object({ v: z.literal(1), node: z.string(), rebuild: z.string() }),

@@ -1,4 +1,6 @@
 import { appendFileSync, existsSync, renameSync, statSync } from 'node:fs'
+import { z } from 'zod'
+import { parseStored } from '../config/stored.ts'
 import { problems } from './problems.ts'
 
 /** One line of the audit log. It never holds a token, an argument or a literal. */
@@ -14,7 +16,9 @@ export interface AuditEntry {
 
 const ROTATE_BYTES = 16 * 1024 * 1024
 const FILES_KEPT = 4
-const TAIL_BYTES = 64 * 1024
+const TAIL_BYTES = { shown: 64 * 1024, searched: 4 * 1024 * 1024 }
+const MOST_LISTED = 100
+const stored = z.looseObject({ v: z.number() })
 
 /** Who did what, in JSON lines. */
 export class Audit {
@@ -38,21 +42,21 @@ export class Audit {
     }
   }
 
-  /** The latest entries, newest first. */
-  async recent(): Promise<AuditEntry[]> {
+  /** The latest entries, newest first. With a filter, those that have each of its words. */
+  async recent(filter = ''): Promise<AuditEntry[]> {
     if (!this.#path || !statSync(this.#path, { throwIfNoEntry: false })?.isFile()) return []
+    const words = filter.toLowerCase().split(/\s+/).filter(Boolean)
     const file = Bun.file(this.#path)
-    const text = await file.slice(Math.max(file.size - TAIL_BYTES, 0)).text()
-    return text
-      .split('\n')
-      .reverse()
-      .flatMap((line) => {
-        try {
-          return line.startsWith('{"v":') ? [JSON.parse(line)] : []
-        } catch {
-          return []
-        }
-      })
+    const bytes = words.length > 0 ? TAIL_BYTES.searched : TAIL_BYTES.shown
+    const text = await file.slice(Math.max(file.size - bytes, 0)).text()
+    const entries: AuditEntry[] = []
+    for (const line of text.split('\n').reverse()) {
+      const folded = line.toLowerCase()
+      // The first line may be cut, and so may the last.
+      const entry = words.every((word) => folded.includes(word)) && parseStored(stored, line)
+      if (entry && entries.push(entry as unknown as AuditEntry) === MOST_LISTED) break
+    }
+    return entries
   }
 }
 

@@ -73,6 +73,7 @@ export class Metrics {
   ])
   /** How much of each replica's traffic those two have been given. */
   readonly #counted = new WeakMap<SyncTraffic, SyncTraffic>()
+  #allSyncBytes = 0
   readonly #syncDurations = this.#histogram(
     'sync_duration_seconds',
     'Time that a good sync took',
@@ -113,6 +114,14 @@ export class Metrics {
     this.#syncs.inc({ database })
     this.#syncFailures.inc({ database }, Number(!succeeded))
     if (succeeded) this.#syncDurations.observe(ms / 1000)
+  }
+
+  /** All that syncs have received since the start, with what these open replicas have not reported yet. */
+  syncBytesWith(open: SyncTraffic[]): number {
+    return open.reduce(
+      (sum, each) => sum + each.bytes - (this.#counted.get(each)?.bytes ?? 0),
+      this.#allSyncBytes,
+    )
   }
 
   labelFor(name: string): string {
@@ -162,7 +171,9 @@ export class Metrics {
   #countTraffic(database: string, traffic: SyncTraffic): void {
     const counted = this.#counted.get(traffic)
     this.#syncRequests.inc({ database }, traffic.requests - (counted?.requests ?? 0))
-    this.#syncBytes.inc({ database }, traffic.bytes - (counted?.bytes ?? 0))
+    const bytes = traffic.bytes - (counted?.bytes ?? 0)
+    this.#syncBytes.inc({ database }, bytes)
+    this.#allSyncBytes += bytes
     this.#counted.set(traffic, { ...traffic })
   }
 

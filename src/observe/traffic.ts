@@ -1,6 +1,8 @@
+import { Durations, type Percentiles } from './durations.ts'
+
 const SECONDS_KEPT = 120
 
-export interface Second {
+interface Counts {
   /** Unix seconds. */
   at: number
   requests: number
@@ -9,33 +11,64 @@ export interface Second {
   mostMs: number
 }
 
-/** Requests by the second, for the console's charts. */
-export class Traffic {
-  readonly #seconds: Second[] = []
+export type Second = Counts & Percentiles
 
-  note(isLocal: boolean, ms: number): void {
+/** Requests by the second, and in all since the start, for the console. */
+export class Traffic {
+  readonly startedAt = Date.now()
+  /** `savedMs` adds up the origin's round trip, as it was measured at each local read. */
+  readonly totals = { requests: 0, local: 0, savedMs: 0 }
+  readonly #seconds: { counts: Counts; durations: Durations }[] = []
+
+  note(isLocal: boolean, ms: number, savedMs: number): void {
     const at = Math.floor(Date.now() / 1000)
     let second = this.#seconds[at % SECONDS_KEPT]
-    if (second?.at !== at) {
+    if (second?.counts.at !== at) {
       second = quiet(at)
       this.#seconds[at % SECONDS_KEPT] = second
     }
-    second.requests++
-    second.local += Number(isLocal)
-    second.totalMs += ms
-    second.mostMs = Math.max(second.mostMs, ms)
+    const { counts, durations } = second
+    counts.requests++
+    counts.local += Number(isLocal)
+    counts.totalMs += ms
+    counts.mostMs = Math.max(counts.mostMs, ms)
+    durations.note(ms)
+    this.totals.requests++
+    this.totals.local += Number(isLocal)
+    this.totals.savedMs += savedMs
   }
 
   /** The seconds that have ended, oldest first. */
   get recent(): Second[] {
-    const first = Math.floor(Date.now() / 1000) - SECONDS_KEPT + 1
-    return Array.from({ length: SECONDS_KEPT - 1 }, (_, index) => {
+    return this.#last(SECONDS_KEPT - 1).map(({ counts, durations }) => ({
+      ...counts,
+      ...durations.percentiles,
+    }))
+  }
+
+  /** The last few seconds together. */
+  over(seconds: number): Percentiles & { requests: number; totalMs: number } {
+    const [all, sums] = [new Durations(), { requests: 0, totalMs: 0 }]
+    for (const { counts, durations } of this.#last(seconds)) {
+      if (counts.requests > 0) all.add(durations)
+      sums.requests += counts.requests
+      sums.totalMs += counts.totalMs
+    }
+    return { ...sums, ...all.percentiles }
+  }
+
+  #last(length: number): { counts: Counts; durations: Durations }[] {
+    const first = Math.floor(Date.now() / 1000) - length
+    return Array.from({ length }, (_, index) => {
       const second = this.#seconds[(first + index) % SECONDS_KEPT]
-      return second?.at === first + index ? second : quiet(first + index)
+      return second?.counts.at === first + index ? second : quiet(first + index)
     })
   }
 }
 
-function quiet(at: number): Second {
-  return { at, requests: 0, local: 0, totalMs: 0, mostMs: 0 }
+function quiet(at: number): { counts: Counts; durations: Durations } {
+  return {
+    counts: { at, requests: 0, local: 0, totalMs: 0, mostMs: 0 },
+    durations: new Durations(),
+  }
 }

@@ -145,6 +145,11 @@ export class Connection {
     return [version, JSON.stringify(objects.map((row) => row.map(String)))]
   }
 
+  pageCount(): string {
+    Connection.prepared++
+    return String(this.#engine.prepare('PRAGMA page_count').all()[0]?.[0])
+  }
+
   /** See the task `pages`. */
   pagesOf(tables: string[]): string {
     const [row] = this.#engine.prepare(PAGES).all([JSON.stringify(tables)])

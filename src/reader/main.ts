@@ -158,6 +158,7 @@ class Reader {
       this.#inSnapshot = connection
     }
     if (task.kind === 'schema') return { results: connection.schemaUnless(task.known) }
+    if (task.kind === 'size') return { results: [connection.pageCount()] }
     if (task.kind === 'pages') return { results: [connection.pagesOf(task.tables)] }
     const session = new Session(connection, textAsBytes, mayPack)
     if (task.kind === 'requests') {

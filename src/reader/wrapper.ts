@@ -1,4 +1,4 @@
-import { floatJson } from '../hrana/encode.ts'
+import { floatJson } from '../hrana/float.ts'
 import { quoteName } from '../sql/quote.ts'
 import type { Cell, Row } from './engine.ts'
 import { StatementError } from './failure.ts'

@@ -53,7 +53,12 @@ export function record(
   const ms = Math.round((performance.now() - entry.began) * 100) / 100
   if (context && !context.isLarge) noteOrdinary(entry.began)
   metrics.requests.note(context?.route ?? 'none', status, ms)
-  if (context) traffic.note(context.route === 'local', ms)
+  if (context)
+    traffic.note(
+      context.route === 'local',
+      ms,
+      context.route === 'local' ? (context.savedMs ?? 0) : 0,
+    )
   if (context) statements.note(context, ms)
   if (!settings.quiet)
     log.info(

@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import { AdmissionFilter } from '../admission-filter.ts'
 import { textsOf } from '../hrana/texts.ts'
+import { Durations, type Percentiles } from '../observe/durations.ts'
 import { shapeOf } from '../sql/shape.ts'
 import type { RequestContext } from '../stream/context.ts'
 import type { Planned } from '../stream/plan.ts'
@@ -10,7 +11,7 @@ const LONGEST = 1000
 const SHOWN = 15
 const OPENING = /^(begin|pragma foreign_keys)/i
 
-export interface StatementStat {
+interface Counts {
   shape: string
   count: number
   totalMs: number
@@ -18,6 +19,8 @@ export interface StatementStat {
   /** How often it went to the origin, by reason. */
   reasons: Record<string, number>
 }
+
+export type StatementStat = Counts & Percentiles
 
 function mainText(planned: Planned[]): string | undefined {
   for (const { request } of planned)
@@ -29,7 +32,9 @@ function mainText(planned: Planned[]): string | undefined {
 export class StatementStats {
   readonly #shapes = new LRUCache<string, string>({ max: SHAPES_KEPT })
   readonly #admission = new AdmissionFilter(2)
-  readonly #stats = new LRUCache<string, StatementStat>({ max: SHAPES_KEPT })
+  readonly #stats = new LRUCache<string, { counts: Counts; durations: Durations }>({
+    max: SHAPES_KEPT,
+  })
 
   note({ planned, reason }: RequestContext, ms: number): void {
     const sql = planned && mainText(planned)
@@ -41,21 +46,40 @@ export class StatementStats {
     }
     let stat = this.#stats.get(shape)
     if (!stat) {
-      stat = { shape, count: 0, totalMs: 0, mostMs: 0, reasons: {} }
+      stat = {
+        counts: { shape, count: 0, totalMs: 0, mostMs: 0, reasons: {} },
+        durations: new Durations(),
+      }
       this.#stats.set(shape, stat)
     }
-    stat.count++
-    stat.totalMs += ms
-    stat.mostMs = Math.max(stat.mostMs, ms)
-    if (reason) stat.reasons[reason] = (stat.reasons[reason] ?? 0) + 1
+    const { counts, durations } = stat
+    counts.count++
+    counts.totalMs += ms
+    counts.mostMs = Math.max(counts.mostMs, ms)
+    durations.note(ms)
+    if (reason) counts.reasons[reason] = (counts.reasons[reason] ?? 0) + 1
   }
 
-  get report(): { frequent: StatementStat[]; slowest: StatementStat[] } {
+  get report(): Record<'frequent' | 'slowest' | 'forwarded', StatementStat[]> {
+    const all = Array.from(this.#stats.values(), ({ counts, durations }) => ({
+      ...counts,
+      ...durations.percentiles,
+    }))
     const top = (by: (stat: StatementStat) => number): StatementStat[] =>
-      [...this.#stats.values()].sort((a, b) => by(b) - by(a)).slice(0, SHOWN)
+      all
+        .filter(by)
+        .sort((a, b) => by(b) - by(a))
+        .slice(0, SHOWN)
     return {
       frequent: top(({ count }) => count),
-      slowest: top(({ totalMs, count }) => totalMs / count),
+      slowest: top(({ p99Ms }) => p99Ms ?? 0),
+      // Reads come first, since only they could be local.
+      forwarded: top(({ reasons }) =>
+        Object.entries(reasons).reduce(
+          (sum, [reason, count]) => sum + (reason === 'write' ? 1 - 1 / (count + 1) : count),
+          0,
+        ),
+      ),
     }
   }
 }

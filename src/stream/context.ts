@@ -56,6 +56,8 @@ export interface RequestContext {
   merged?: boolean
   abandoned(): boolean
   route: Route
+  /** The round trip that a local read has spared its caller. */
+  savedMs?: number
   /** What it ran. */
   planned?: Planned[]
   /** Why it went to the origin. */

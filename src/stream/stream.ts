@@ -200,6 +200,7 @@ export class Stream {
     context.route = 'local'
     context.reason = undefined
     context.bookmark = replica.bookmarks.position
+    context.savedMs = this.#backend.origin.roundTripMs
     this.#backend.noteLocalRead(task)
     return answer
   }

@@ -33,12 +33,21 @@ export async function connect(
       const mayCome =
         /^(ECONN|ENOTFOUND|ORIGIN_UNAVAILABLE|SERVER_ERROR)/.test(codeOf(error)) && status >= 500
       if (!mayCome || performance.now() > deadline)
-        throw new UsageError(`Cannot use ${url}: ${messageOf(error)}`)
+        throw new UsageError(`Cannot use ${url}: ${databaseMessage(error)}`)
     }
   }
 }
 
+/** A database's error, said once. Each layer of the client puts the code before the message again. */
+export function databaseMessage(error: unknown): string {
+  const [head = '', code = ''] = /^([A-Z_]+: )(?:\1)*/.exec(messageOf(error)) ?? []
+  const rest = messageOf(error).slice(head.length)
+  return /^SQL(ite| input) error: /.test(rest) ? rest : code + rest
+}
+
 /** Turns a database's refusal into a `UsageError`: it is the user's to mend, and needs no stack. */
 export function asUsageError(error: unknown): never {
-  throw error instanceof UsageError || !codeOf(error) ? error : new UsageError(messageOf(error))
+  throw error instanceof UsageError || !codeOf(error)
+    ? error
+    : new UsageError(databaseMessage(error))
 }

@@ -9,18 +9,52 @@ export function printable(text: string): string {
   )
 }
 
-/** Aligned columns under a heading. */
-export function textTable(headings: string[], rows: string[][]): string {
-  const lines = [headings, ...rows].map((cells) => cells.map(printable))
-  const widths = headings.map((_, column) =>
+const GAP = '  '
+/** The narrowest that a column is made. */
+const LEAST_WIDTH = 8
+
+function naturalWidths(lines: string[][]): number[] {
+  return (lines[0] ?? []).map((_, column) =>
     lines.reduce((most, cells) => Math.max(most, Bun.stringWidth(cells[column] ?? '')), 1),
   )
-  lines.splice(
-    1,
-    0,
-    widths.map((width) => '-'.repeat(width)),
-  )
+}
+
+function totalOf(widths: number[], cap: number): number {
+  return widths.reduce((sum, width) => sum + Math.min(width, cap) + GAP.length, -GAP.length)
+}
+
+export function fitsWidth(headings: string[], rows: string[][], width: number): boolean {
+  const lines = [headings, ...rows].map((cells) => cells.map(printable))
+  return totalOf(naturalWidths(lines), LEAST_WIDTH) <= width
+}
+
+/** Aligned columns under a heading. Within a `width`, the widest columns wrap. */
+export function textTable(
+  headings: string[],
+  rows: string[][],
+  { width, hasHeaders = true }: { width?: number; hasHeaders?: boolean } = {},
+): string {
+  const lines = [...(hasHeaders ? [headings] : []), ...rows].map((cells) => cells.map(printable))
+  const natural = naturalWidths(lines)
+  let cap = width ?? Number.POSITIVE_INFINITY
+  while (width && cap > LEAST_WIDTH && totalOf(natural, cap) > width) cap--
+  const widths = natural.map((each) => Math.min(each, cap))
+  if (hasHeaders)
+    lines.splice(
+      1,
+      0,
+      widths.map((each) => '-'.repeat(each)),
+    )
+  const wrapped = (cell: string): string[] =>
+    Bun.stringWidth(cell) > cap ? Bun.wrapAnsi(cell, cap, { hard: true }).split('\n') : [cell]
   const padded = (cell: string, column: number): string =>
-    cell + ' '.repeat((widths[column] ?? 0) - Bun.stringWidth(cell))
-  return lines.map((cells) => `${cells.map(padded).join('  ').trimEnd()}\n`).join('')
+    cell + ' '.repeat(Math.max((widths[column] ?? 0) - Bun.stringWidth(cell), 0))
+  return lines
+    .flatMap((cells) => {
+      const parts = cells.map(wrapped)
+      const length = Math.max(...parts.map((each) => each.length))
+      return Array.from({ length }, (_, at) => parts.map((each) => each[at] ?? ''))
+    })
+    .map((cells) => `${cells.map(padded).join(GAP).trimEnd()}\n`)
+    .join('')
 }

@@ -1,7 +1,7 @@
 import protobuf from 'protobufjs/light'
 import { inSlices, mapEachSliced, mapSliced, type Sliced } from '../../slices.ts'
 import type { Codec } from '../codec.ts'
-import { INFINITY_JSON } from '../encode.ts'
+import { INFINITY_JSON } from '../float.ts'
 import { asText, isError } from '../pieces.ts'
 import { parseSliced } from '../sliced-json.ts'
 import type {

@@ -1,4 +1,4 @@
-import { floatJson } from '../../hrana/encode.ts'
+import { floatJson } from '../../hrana/float.ts'
 import { pairedFloat, pastInteger, putScaled, scaledFloat } from './floats.ts'
 import type { PackedColumn } from './sql.ts'
 

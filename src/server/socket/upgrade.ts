@@ -29,6 +29,8 @@ export async function upgrade(
   const request = c.req.raw
   const { headers } = request
   if (headers.get('upgrade')?.toLowerCase() !== 'websocket') {
+    if (c.req.path === '/' && headers.get('accept')?.includes('text/html'))
+      return c.redirect('/console')
     throw new NearsideError(
       'NOT_FOUND',
       404,

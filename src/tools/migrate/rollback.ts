@@ -24,9 +24,9 @@ const ROLLBACK_MARKS = [
 ]
 
 /** Throws if any of a script that is about to run as an up is meant for rolling back. */
-export function refuseRollback({ path, text }: Script): void {
+export function refuseRollback({ path, text }: Script, goesByName: boolean): void {
   const name = basename(path)
-  if (!/\.up\.sql$/i.test(name) && ROLLBACK_NAME.test(name)) {
+  if (goesByName && !/\.up\.sql$/i.test(name) && ROLLBACK_NAME.test(name)) {
     throw new UsageError(
       `${path} is named like a rollback. Nothing was applied. End its name with .down.sql if it is one, or with .up.sql if it is not.`,
     )

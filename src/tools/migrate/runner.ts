@@ -1,10 +1,10 @@
 import type { Client, InStatement } from '@libsql/client/http'
-import { codeOf, messageOf, UsageError } from '../../errors.ts'
-import { quotePath } from '../../sql/quote.ts'
-import { byId, normalId } from './files.ts'
+import { codeOf, UsageError } from '../../errors.ts'
+import { databaseMessage } from '../connect.ts'
+import type { History } from './history.ts'
+import type { Direction } from './ledgers.ts'
+import type { Migration } from './migration.ts'
 import type { Script } from './script.ts'
-
-export type Direction = 'up' | 'down'
 
 /** A statement that overflows, and so fails its batch, if the one before it changed no row. */
 const MUST_HAVE_CHANGED = 'SELECT abs(-9223372036854775807 - (changes() = 0))'
@@ -14,38 +14,21 @@ const CONTENDED = /^(SQLITE_BUSY|TRANSACTION_TIMEOUT|TRANSACTION_BUSY)/
 const ATTEMPTS = 3
 const OTHER_RUNNER = { pollMs: 250, patienceMs: 120_000 }
 
-/** Applies migrations to one database, and keeps geni's table of them. */
+/** Applies migrations to one database, each together with its record. */
 export class Runner {
   readonly #client: Client
-  readonly #table: string
+  readonly #history: History
 
-  constructor(client: Client, table: string) {
+  constructor(client: Client, history: History) {
     this.#client = client
-    this.#table = quotePath(table)
-  }
-
-  /** The ids of the applied migrations, in numeric order. It creates nothing. */
-  async applied(): Promise<string[]> {
-    try {
-      const { rows } = await this.#client.execute(`SELECT id FROM ${this.#table}`)
-      return rows.flatMap((row) => normalId(String(row[0])) ?? []).sort(byId)
-    } catch (error) {
-      if (messageOf(error).includes('no such table')) return []
-      throw error
-    }
-  }
-
-  async prepare(): Promise<void> {
-    await this.#client.execute(
-      `CREATE TABLE IF NOT EXISTS ${this.#table} (id VARCHAR(255) NOT NULL PRIMARY KEY)`,
-    )
+    this.#history = history
   }
 
   /** Runs one migration, and says whether this runner did it or found that another had. */
-  run(id: string, direction: Direction, script: Script): Promise<boolean> {
+  run(migration: Migration, direction: Direction, script: Script): Promise<boolean> {
     return script.inTransaction
-      ? this.#atomically(id, direction, script)
-      : this.#stepwise(id, direction, script)
+      ? this.#atomically(migration, direction, script)
+      : this.#stepwise(migration, direction, script)
   }
 
   /** How many rows now refer to a parent that is missing. */
@@ -60,20 +43,17 @@ export class Runner {
    * The statements that record a migration. They go first, so that of two runners the second fails
    * before it has run anything.
    */
-  #record(id: string, direction: Direction): InStatement[] {
-    const sql =
-      direction === 'up'
-        ? `INSERT INTO ${this.#table} (id) VALUES (?)`
-        : `DELETE FROM ${this.#table} WHERE id = ?`
-    return [{ sql, args: [id] }, MUST_HAVE_CHANGED]
+  #record(migration: Migration, direction: Direction): InStatement[] {
+    const statements: InStatement[] = this.#history.record(migration, direction)
+    return statements.toSpliced(1, 0, MUST_HAVE_CHANGED)
   }
 
-  async #isDone(id: string, direction: Direction): Promise<boolean> {
-    return (await this.applied()).includes(id) === (direction === 'up')
+  async #isDone(migration: Migration, direction: Direction): Promise<boolean> {
+    return (await this.#history.applied()).includes(migration.id) === (direction === 'up')
   }
 
-  async #atomically(id: string, direction: Direction, script: Script): Promise<boolean> {
-    const record = this.#record(id, direction)
+  async #atomically(migration: Migration, direction: Direction, script: Script): Promise<boolean> {
+    const record = this.#record(migration, direction)
     const batch = [...record, ...script.statements]
     for (let attempt = 1; ; attempt++) {
       try {
@@ -82,7 +62,7 @@ export class Runner {
           : this.#client.batch(batch, 'write'))
         return true
       } catch (error) {
-        const done = await this.#isDone(id, direction).catch(() => undefined)
+        const done = await this.#isDone(migration, direction).catch(() => undefined)
         if (done) return false
         if (CONTENDED.test(codeOf(error)) && attempt < ATTEMPTS) continue
         const { statementIndex } = error as { statementIndex?: number }
@@ -90,11 +70,13 @@ export class Runner {
           statementIndex === undefined
             ? await this.#findUnparsed(script, error)
             : statementIndex - record.length
+        const mayBeOld =
+          this.#history.tool !== 'geni' && /already exists/.test(databaseMessage(error))
         const outcome =
           done === false
-            ? 'Nothing of it was applied.'
+            ? `Nothing of it was applied.${mayBeOld ? ' If the database has had it some other way, run `migrate baseline`.' : ''}`
             : 'Run `migrate status` to see whether it was applied.'
-        throw new UsageError(`${script.placeOf(index)}: ${messageOf(error)}\n${outcome}`)
+        throw new UsageError(`${script.placeOf(index)}: ${databaseMessage(error)}\n${outcome}`)
       }
     }
   }
@@ -122,13 +104,14 @@ export class Runner {
    * Runs a migration without a transaction. To keep two runners apart, a row in the table claims it
    * meanwhile.
    */
-  async #stepwise(id: string, direction: Direction, script: Script): Promise<boolean> {
-    const claim = `${id}:running`
-    const unclaim = { sql: `DELETE FROM ${this.#table} WHERE id = ?`, args: [claim] }
+  async #stepwise(migration: Migration, direction: Direction, script: Script): Promise<boolean> {
+    const claim = `${migration.id}:running`
+    const unclaim = { sql: `DELETE FROM ${this.#history.claims} WHERE id = ?`, args: [claim] }
+    await this.#history.prepareClaims()
     await this.#claim(claim, script)
     let index: number | undefined
     try {
-      if (await this.#isDone(id, direction)) {
+      if (await this.#isDone(migration, direction)) {
         await this.#client.execute(unclaim)
         return false
       }
@@ -145,18 +128,21 @@ export class Runner {
       } finally {
         connection.close()
       }
-      await this.#client.batch([...this.#record(id, direction), unclaim], 'write')
+      await this.#client.batch([...this.#record(migration, direction), unclaim], 'write')
       return true
     } catch (error) {
       await this.#client.execute(unclaim).catch(() => {})
       throw new UsageError(
-        `${script.placeOf(index)}: ${messageOf(error)}\nIt has no transaction, so what it committed before that stays, and it is not recorded.`,
+        `${script.placeOf(index)}: ${databaseMessage(error)}\nIt has no transaction, so what it committed before that stays, and it is not recorded.`,
       )
     }
   }
 
   async #claim(claim: string, script: Script): Promise<void> {
-    const insert = { sql: `INSERT OR IGNORE INTO ${this.#table} (id) VALUES (?)`, args: [claim] }
+    const insert = {
+      sql: `INSERT OR IGNORE INTO ${this.#history.claims} (id) VALUES (?)`,
+      args: [claim],
+    }
     for (
       let waited = 0;
       (await this.#client.execute(insert)).rowsAffected === 0;
@@ -165,7 +151,7 @@ export class Runner {
       if (waited === 0) console.error(`Waiting for another runner to finish ${script.path}`)
       if (waited > OTHER_RUNNER.patienceMs) {
         throw new UsageError(
-          `${script.path} is claimed by another runner. If that has died, see what it left, then delete the row '${claim}' from ${this.#table}.`,
+          `${script.path} is claimed by another runner. If that has died, see what it left, then delete the row '${claim}' from ${this.#history.claims}.`,
         )
       }
       await Bun.sleep(OTHER_RUNNER.pollMs)

@@ -1,7 +1,8 @@
-import { positionIn, readTextFile } from '../../config/text-file.ts'
+import { positionIn } from '../../config/text-file.ts'
 import { UsageError } from '../../errors.ts'
 import { classifyTokens, type StatementKind } from '../../sql/classify.ts'
 import { keywordOf, splitStatements, textOf } from '../../sql/split.ts'
+import type { SqlFile } from './migration.ts'
 
 interface ScriptStatement {
   sql: string
@@ -16,6 +17,7 @@ const opens = (piece: ScriptStatement | undefined): boolean =>
 /** One migration file, read and checked before anything runs. */
 export class Script {
   readonly path: string
+  readonly name: string
   readonly text: string
   readonly inTransaction: boolean
   /**
@@ -25,11 +27,12 @@ export class Script {
   readonly needsForeignKeysOff: boolean
   readonly #pieces: ScriptStatement[] = []
 
-  constructor(path: string) {
-    const text = readTextFile(path)
+  constructor({ path, name, read }: SqlFile) {
+    const { text, inTransaction } = read()
     this.path = path
+    this.name = name
     this.text = text
-    this.inTransaction = !/^.*transaction: ?no\b/.test(text)
+    this.inTransaction = inTransaction
     let off = false
     for (const tokens of splitStatements(text)) {
       const [sql, { kind }] = [textOf(text, tokens), classifyTokens(text, tokens)]
@@ -68,7 +71,7 @@ export class Script {
     if (controls.length !== 2 || !opens(first) || last.kind !== 'commit') {
       refuse(
         first,
-        'a migration runs in one transaction. To manage its own, start the file with -- transaction:no',
+        "a migration runs in one transaction. To manage its own, start the file with -- transaction:no, or give it its tool's mark for that",
       )
     }
     for (const piece of controls) pieces.splice(pieces.indexOf(piece), 1)

@@ -1,6 +1,6 @@
 import type { InValue, Transaction } from '@libsql/client/http'
-import { messageOf } from '../../errors.ts'
 import { quoteName, quotePath } from '../../sql/quote.ts'
+import { databaseMessage } from '../connect.ts'
 import type { SeedRow } from './ron.ts'
 import { SeedError } from './scanner.ts'
 
@@ -65,7 +65,7 @@ export class Inserter {
       await this.#transaction.batch(statements)
     } catch (error) {
       const failed = inserts[(error as { statementIndex?: number }).statementIndex ?? -1]
-      throw failed ? new SeedError(messageOf(error), failed.source.offset) : error
+      throw failed ? new SeedError(databaseMessage(error), failed.source.offset) : error
     }
     for (const { rows } of inserts) this.inserted += rows
   }

@@ -2,6 +2,7 @@ import type { Client, InValue, Transaction } from '@libsql/client/http'
 import type { Environment } from '../../config/environment.ts'
 import { positionIn, readTextFile } from '../../config/text-file.ts'
 import { messageOf, UsageError } from '../../errors.ts'
+import { databaseMessage } from '../connect.ts'
 import { Fakes } from './fakes.ts'
 import type { SeederFile } from './files.ts'
 import { Inserter } from './inserter.ts'
@@ -78,7 +79,8 @@ export async function runSeeder(
     await transaction.commit()
     return total
   } catch (error) {
-    if (!(error instanceof SeedError)) throw new UsageError(`${file.path}: ${messageOf(error)}`)
+    if (!(error instanceof SeedError))
+      throw new UsageError(`${file.path}: ${databaseMessage(error)}`)
     const { line, column } = positionIn(source, error.offset)
     throw new UsageError(`${file.path}:${line}:${column}: ${error.message}`)
   } finally {
@@ -120,7 +122,7 @@ async function insertRows(
 
 async function ask(transaction: Transaction, { sql, offset }: Query): Promise<string> {
   const { rows } = await transaction.execute(sql).catch((error) => {
-    throw new SeedError(messageOf(error), offset)
+    throw new SeedError(databaseMessage(error), offset)
   })
   if (!rows[0]) throw new SeedError('this query gave no row', offset)
   if (rows[0][0] instanceof ArrayBuffer)

@@ -1,5 +1,5 @@
 import { codeOf, messageOf } from '../../errors.ts'
-import type { StmtResult } from '../../hrana/types.ts'
+import type { BatchResult, StmtResult } from '../../hrana/types.ts'
 import type { OriginResult } from '../../origin/pipeline.ts'
 import { noAnswer, type Target } from '../target.ts'
 
@@ -8,6 +8,9 @@ import { noAnswer, type Target } from '../target.ts'
  * people think for longer.
  */
 const KEEP_ALIVE_MS = 4000
+
+/** A node's refusals that come before anything runs, and leave the stream as it was. */
+const KEEPS_STREAM = /^(AUTH_FORBIDDEN|BODY_TOO_LARGE|TOO_MANY_STEPS)$/
 
 export interface Ran {
   result: StmtResult
@@ -43,6 +46,14 @@ export class ShellConnection {
     return { result: first.response.result as StmtResult, route, ms: performance.now() - began }
   }
 
+  /** Throws an error with a `code` if the batch fails as a whole. */
+  async batch(steps: object[], signal?: AbortSignal): Promise<BatchResult> {
+    const [first] = (await this.#send([{ type: 'batch', batch: { steps } }], signal)).results
+    if (first?.type === 'ok') return first.response.result as BatchResult
+    const { message, code } = first?.error ?? {}
+    throw Object.assign(new Error(message), { code, mayHaveRun: code === 'RESPONSE_TOO_LARGE' })
+  }
+
   async close(): Promise<void> {
     clearTimeout(this.#keepAlive)
     await this.#last
@@ -74,14 +85,22 @@ export class ShellConnection {
           this.#keepAlive = setTimeout(() => this.#send([]).catch(() => {}), KEEP_ALIVE_MS)
         return reply
       } catch (error) {
-        if (codeOf(error) === 'AUTH_FORBIDDEN') throw error
+        if (KEEPS_STREAM.test(codeOf(error))) throw error
         this.#baton = null
         this.inTransaction = false
         this.#lost = wasOpen && requests.length === 0
         const cause = signal?.aborted
           ? 'Interrupted. A write may still have been made'
           : messageOf(error)
-        throw new Error(wasOpen ? `${cause}. The transaction has ended.` : cause)
+        const { status = 500 } = error as { status?: number }
+        // sqld checks the rights for all steps before it runs any.
+        const code = status === 403 && !wasOpen && !codeOf(error) ? 'AUTH_FORBIDDEN' : undefined
+        const mayHaveRun =
+          status >= 500 && !/ECONNREFUSED|ConnectionRefused|is unavailable/.test(cause)
+        throw Object.assign(new Error(wasOpen ? `${cause}. The transaction has ended.` : cause), {
+          code,
+          mayHaveRun,
+        })
       }
     })
     this.#last = sent.catch(() => {})
@@ -112,7 +131,10 @@ export class ShellConnection {
       : { message: text || `It answered ${response.status}` }
     if (!response.ok) {
       const code = response.status === 404 && this.#baton ? 'STREAM_EXPIRED' : reply.code
-      throw Object.assign(new Error(reply.message ?? reply.error), { code })
+      throw Object.assign(new Error(reply.message ?? reply.error), {
+        code,
+        status: response.status,
+      })
     }
     this.#baton = reply.baton
     this.#bookmark = response.headers.get('x-nearside-bookmark')

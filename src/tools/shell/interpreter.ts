@@ -1,93 +1,130 @@
-import { isComplete, splitStatements, textOf } from '../../sql/split.ts'
+import type { StmtResult } from '../../hrana/types.ts'
 import { print } from '../print.ts'
-import { ask, type Target } from '../target.ts'
-import { printable } from '../text-table.ts'
+import { Progress } from '../progress.ts'
+import type { Target } from '../target.ts'
+import { Batcher, ScriptError } from './batcher.ts'
+import { commandIn, runCommand, type ShellState } from './commands.ts'
 import { ShellConnection } from './connection.ts'
-import { formatResult, MODES, type Mode } from './formats.ts'
+import { type Format, formatResult, type Mode } from './formats.ts'
+import { PendingSql } from './pending-sql.ts'
+import { fileSource, type Source } from './source.ts'
 
-const HELP = `.tables [PATTERN]     list tables and views
-.schema [PATTERN]     show their definitions
-.dump                 print the database as SQL
-.mode table|csv|json  how rows are printed
-.timer on|off         route and time after each statement
-.quit                 leave
-SQL runs when a line ends it with a semicolon. Ctrl-C drops the statement.
-`
+const DEEPEST_READ = 25
+/** How long a pipe may be silent before what has come is run. */
+const SILENCE_MS = 20
 
-/** Takes lines, and runs what they complete. A line that fails throws. */
-export class Interpreter {
+/** Takes lines, from a person or from a script, and runs what they complete. What fails throws. */
+export class Interpreter implements ShellState {
+  readonly target: Target
   readonly connection: ShellConnection
-  /** SQL that has not been ended yet. */
-  pending = ''
+  readonly format: Format
+  /** What has been typed of a statement. */
+  readonly pending = new PendingSql()
+  hasTimer: boolean
   hasQuit = false
-  readonly #target: Target
-  #mode: Mode
-  #timer: boolean
+  readonly #progress = new Progress()
+  #depth = 0
 
-  constructor(target: Target, mode: Mode, timer: boolean) {
+  constructor(target: Target, mode: Mode, hasTimer: boolean) {
+    this.target = target
     this.connection = new ShellConnection(target)
-    this.#target = target
-    this.#mode = mode
-    this.#timer = timer
+    this.format = { mode, hasHeaders: true }
+    this.hasTimer = hasTimer
   }
 
+  /** Takes a line that a person has typed. */
   async feed(line: string, signal?: AbortSignal): Promise<void> {
-    if (this.pending === '' && line.trimStart().startsWith('.'))
-      return this.#command(line.trim(), signal)
-    this.pending += `${line}\n`
-    // Only these can end a statement or a comment, so a long one is not read again at every line.
-    const mayEnd =
-      line.includes(';') || line.includes('*/') || this.pending.length === line.length + 1
-    if (mayEnd && isComplete(this.pending)) await this.flush(signal)
+    const command = this.pending.text === '' && commandIn(line)
+    if (command) return runCommand(this, command, signal)
+    if (!this.pending.add(`${line}\n`)) return
+    for (const { sql } of this.pending.take()) await this.#runAlone(sql, signal)
   }
 
-  async flush(signal?: AbortSignal): Promise<void> {
-    const sql = this.pending
-    this.pending = ''
-    for (const tokens of splitStatements(sql)) {
-      const { result, route, ms } = await this.connection.execute(textOf(sql, tokens), [], signal)
-      await print(formatResult(result, this.#mode))
-      const count =
-        result.cols.length > 0
-          ? `${result.rows.length} ${result.rows.length === 1 ? 'row' : 'rows'}`
-          : `${result.affected_row_count} changed`
-      if (this.#timer) process.stderr.write(`${count}, ${route ?? 'direct'}, ${ms.toFixed(1)} ms\n`)
+  async read(path: string, signal?: AbortSignal): Promise<void> {
+    if (this.#depth >= DEEPEST_READ)
+      throw new Error(`${path} is read too deeply: does it read itself?`)
+    const { hasTimer } = this
+    // A terminal's timer would have every statement travel alone.
+    const isTyped = this.#depth === 0
+    if (isTyped) this.hasTimer = false
+    try {
+      await this.runScript(fileSource(path), signal)
+    } finally {
+      if (isTyped) this.hasTimer = hasTimer
     }
   }
 
-  async #command(line: string, signal?: AbortSignal): Promise<void> {
-    const [name, argument] = line.replace(/;$/, '').split(/\s+/)
-    const listed = async (column: string, where: string): Promise<string[]> => {
-      const sql = `SELECT ${column} FROM sqlite_schema WHERE ${where} AND tbl_name LIKE ? AND name NOT LIKE 'sqlite\\_%' ESCAPE '\\' ORDER BY tbl_name, type <> 'table', name`
-      const { result } = await this.connection.execute(sql, [argument ?? '%'], signal)
-      return result.rows.map(([cell]) => (cell?.type === 'text' ? cell.value : ''))
+  /** Runs a script up to its first error, for which it throws a `ScriptError`. */
+  async runScript(source: Source, signal?: AbortSignal): Promise<void> {
+    const batcher = new Batcher(this.connection, (result) => this.#show(result), signal)
+    const pending = new PendingSql()
+    let [number, start] = [0, 1]
+    const place = (): string => `line ${start}${source.path ? ` of ${source.path}` : ''}`
+    const alone = async (work: () => Promise<void>): Promise<void> => {
+      await batcher.flush()
+      this.#progress.clear()
+      await work().catch((error) => {
+        throw error instanceof ScriptError ? error : new ScriptError(place(), error)
+      })
     }
-    const mode = MODES.find((each) => each === argument)
-    if (name === '.tables') {
-      await print(
-        (await listed('name', "type IN ('table', 'view')"))
-          .map((table) => `${printable(table)}\n`)
-          .join(''),
-      )
-    } else if (name === '.schema') {
-      await print(
-        (await listed('sql', 'sql NOT NULL'))
-          .map((sql) => `${sql.replace(/[^\r\n\t]+/g, printable)};\n`)
-          .join(''),
-      )
-    } else if (name === '.dump') {
-      for await (const chunk of (await ask(this.#target, '/dump', { signal })).body ?? [])
-        await print(chunk)
-    } else if (name === '.mode' && mode) {
-      this.#mode = mode
-    } else if (name === '.timer' && (argument === 'on' || argument === 'off')) {
-      this.#timer = argument === 'on'
-    } else if (name === '.quit' || name === '.exit') {
-      this.hasQuit = true
-    } else if (name === '.help') {
-      await print(HELP)
-    } else {
-      throw new Error(`${line} is not understood. Try .help`)
+    const takePending = async (): Promise<void> => {
+      for (const statement of pending.take()) {
+        if (this.hasTimer) await alone(() => this.#runAlone(statement.sql, signal))
+        else await batcher.add({ ...statement, place: place() })
+      }
+    }
+    this.#depth++
+    try {
+      while (!this.hasQuit) {
+        const next = source.lines.next()
+        if (source.totalBytes === undefined && !(await isSoon(next))) await batcher.flush()
+        const { done, value: lines } = await next.catch(async (error) => {
+          await batcher.flush()
+          throw error
+        })
+        if (done) break
+        for (const line of lines) {
+          number++
+          if (pending.text === '') start = number
+          const command = pending.text === '' && commandIn(line)
+          if (command) await alone(() => runCommand(this, command, signal))
+          else if (pending.add(line)) await takePending()
+          if (this.hasQuit) break
+        }
+        this.#progress.showBytes(
+          `${batcher.count.toLocaleString('en-US')} statements`,
+          source.readBytes,
+          source.totalBytes,
+        )
+      }
+      await takePending()
+      await batcher.flush()
+    } finally {
+      this.#depth--
+      this.#progress.clear()
+      // A pipe's next read may never end, so this is not waited for.
+      source.lines.return?.()
     }
   }
+
+  async #runAlone(sql: string, signal?: AbortSignal): Promise<void> {
+    const { result, route, ms } = await this.connection.execute(sql, [], signal)
+    await this.#show(result)
+    const count =
+      result.cols.length > 0
+        ? `${result.rows.length} ${result.rows.length === 1 ? 'row' : 'rows'}`
+        : `${result.affected_row_count} changed`
+    if (this.hasTimer) process.stderr.write(`${count}, ${route ?? 'direct'}, ${ms.toFixed(1)} ms\n`)
+  }
+
+  #show(result: StmtResult): Promise<void> {
+    const { isTTY, columns } = process.stdout
+    this.#progress.clear()
+    return print(formatResult(result, this.format, isTTY ? columns || undefined : undefined))
+  }
+}
+
+/** Whether a promise settles before a pipe counts as silent. */
+function isSoon(work: Promise<unknown>): Promise<boolean> {
+  return Promise.race([work.then(Boolean, Boolean), Bun.sleep(SILENCE_MS).then(() => false)])
 }

@@ -6,7 +6,10 @@ import { z } from 'zod'
 import { readStored } from '../../config/stored.ts'
 import { messageOf } from '../../errors.ts'
 import { printable } from '../text-table.ts'
+import { ScriptError } from './batcher.ts'
+import { type Completion, complete } from './completion.ts'
 import type { Interpreter } from './interpreter.ts'
+import { columnsByTable } from './schema.ts'
 
 const HISTORY_SIZE = 1000
 const historyFile = z.object({ version: z.literal(1), lines: z.array(z.string()) })
@@ -14,7 +17,15 @@ const historyFile = z.object({ version: z.literal(1), lines: z.array(z.string())
 /** The shell at a terminal: prompts, history and Ctrl-C. */
 export async function runInteractive(interpreter: Interpreter): Promise<void> {
   const path = join(homedir(), '.nearside_history.json')
+  // It is fetched at the first Tab after each line, since any line may change it.
+  let schema: Promise<Map<string, string[]>> | undefined
+  const schemaNow = (): Promise<Map<string, string[]>> => {
+    schema ??= columnsByTable(interpreter.connection).catch(() => new Map())
+    return schema
+  }
   const terminal = createInterface({
+    completer: (line: string, answer: (error: null, found: Completion) => void) =>
+      void complete(line, interpreter.pending.text, schemaNow).then((found) => answer(null, found)),
     input: process.stdin,
     output: process.stdout,
     history: readStored(historyFile, path)?.lines ?? [],
@@ -25,13 +36,14 @@ export async function runInteractive(interpreter: Interpreter): Promise<void> {
   const prompt = (): void => {
     if (closed) return
     terminal.setPrompt(
-      interpreter.pending
+      interpreter.pending.text
         ? '     ...> '
         : interpreter.connection.inTransaction
           ? 'nearside*> '
           : 'nearside> ',
     )
-    terminal.prompt()
+    // What was typed while a statement ran keeps its cursor.
+    terminal.prompt(true)
   }
   terminal.on('close', () => {
     closed = true
@@ -45,7 +57,7 @@ export async function runInteractive(interpreter: Interpreter): Promise<void> {
   })
   terminal.on('SIGINT', () => {
     if (running) return running.abort()
-    interpreter.pending = ''
+    interpreter.pending.clear()
     terminal.write(null, { ctrl: true, name: 'e' })
     terminal.write(null, { ctrl: true, name: 'u' })
     process.stdout.write('^C\n')
@@ -56,7 +68,12 @@ export async function runInteractive(interpreter: Interpreter): Promise<void> {
     running = new AbortController()
     await interpreter
       .feed(line, running.signal)
-      .catch((error) => console.error(`Error: ${printable(messageOf(error))}`))
+      .catch((error) =>
+        console.error(
+          printable(`${error instanceof ScriptError ? '' : 'Error: '}${messageOf(error)}`),
+        ),
+      )
+    schema = undefined
     running = undefined
     if (interpreter.hasQuit) break
     prompt()

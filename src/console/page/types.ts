@@ -1,16 +1,31 @@
+import type { Value } from '../../hrana/types.ts'
+
 /** The admin API's answers, as far as the page reads them. */
 
-export interface Member {
+export interface Percentiles {
+  p50Ms?: number | null
+  p99Ms?: number | null
+}
+
+export interface Totals {
+  since: number
+  requests: number
+  local: number
+  savedMs: number
+  syncBytes: number
+}
+
+export interface Member extends Percentiles {
   id: string
   region: string
   version: string
   age: number | null
-  position: string | null
   local: boolean
   silent: boolean
   lastError: string | null
   requestsPerSecond: number
-  meanMs: number | null
+  roundTripMs?: number
+  totals?: Totals
 }
 
 export interface Database {
@@ -20,22 +35,19 @@ export interface Database {
   obstacle: string | null
   position: string | null
   syncing: number | null
-  bytes: number
-  walBytes: number
+  databaseBytes: number | null
+  syncTraffic: { bytes: number }
   lastError: string | null
 }
 
-export interface Second {
+export interface Second extends Percentiles {
   requests: number
   local: number
-  totalMs: number
 }
 
-export interface Statement {
+export interface Statement extends Percentiles {
   shape: string
   count: number
-  totalMs: number
-  mostMs: number
   reasons: Record<string, number>
 }
 
@@ -52,11 +64,14 @@ export interface Status {
   fleet: Member[]
   redis: boolean | null
   redisProblems: string[]
+  problems: Record<string, number>
   verification: { share: number; verified: number; found: Mismatch[] }
   databases: Database[]
   closedDatabases: number
+  /** The functions that the origin answers otherwise. */
+  differing: string[]
   traffic: Second[]
-  statements: { frequent: Statement[]; slowest: Statement[] }
+  statements: Record<'frequent' | 'slowest' | 'forwarded', Statement[]>
 }
 
 export interface AuditEntry {
@@ -83,10 +98,10 @@ export interface Login {
   current: boolean
 }
 
-export interface Value {
-  type: string
-  value?: string | number | null
-  base64?: string
+export interface Result {
+  columns: string[]
+  rows: Value[][]
+  changed: number
 }
 
 export interface SqlAnswer {
@@ -94,8 +109,9 @@ export interface SqlAnswer {
   reason: string | null
   ms: number
   error: string | null
-  results: { columns: string[]; rows: Value[][]; rowCount: number; changed: number }[]
+  rolledBack: boolean
+  results: Result[]
 }
 
-/** Makes a button that sends a request to the admin API. */
-export type Action = (label: string, about: string, request: () => Promise<string>) => HTMLElement
+/** Brings one tab up to date. It is called when the tab is opened, and every few seconds after. */
+export type Tab = (status: Status, isOpening: boolean) => void | Promise<void>

@@ -1,0 +1,32 @@
+import { basename, extname, join } from 'node:path'
+
+/** The page's files by name. */
+export type Assets = Map<string, { type: string; body: string }>
+
+const TYPES: Record<string, string> = {
+  '.js': 'text/javascript',
+  '.css': 'text/css',
+  '.html': 'text/html',
+}
+
+/** Bundles the page from its source. The build replaces this file with one that holds the result. */
+export async function loadAssets(): Promise<Assets> {
+  const page = join(import.meta.dir, 'page')
+  const entrypoints = [join(page, 'main.ts')]
+  const { outputs } = await Bun.build({
+    entrypoints,
+    target: 'browser',
+    minify: true,
+    splitting: true,
+  })
+  const plain = ['index.html', 'style.css'].map((name) =>
+    Object.assign(Bun.file(join(page, name)), { path: name }),
+  )
+  const assets: Assets = new Map()
+  for (const file of [...outputs, ...plain])
+    assets.set(basename(file.path), {
+      type: `${TYPES[extname(file.path)]}; charset=utf-8`,
+      body: await file.text(),
+    })
+  return assets
+}

@@ -1,0 +1,66 @@
+import type { Statement } from './types.ts'
+
+/** For each reason in the request log: why a statement went to the origin, and what would make it local. */
+const REASONS: Record<string, [why: string, mend: string]> = {
+  write: ['It writes', 'Nothing. Send several writes as one batch, to share a round trip.'],
+  transaction: [
+    'It is inside an open transaction',
+    'Read before BEGIN, or send the reads as one batch.',
+  ],
+  session: ['Its connection has state, such as a temporary table', 'Read on another connection.'],
+  strong: ['It asks for a strong read', 'Carry a bookmark instead of x-nearside-consistency.'],
+  counters: ['It reads last_insert_rowid() or changes()', 'Use RETURNING.'],
+  'origin-only': [
+    "It describes the origin's file or build, or uses a function that differs there",
+    'Do without that PRAGMA, EXPLAIN or function.',
+  ],
+  'open-transaction': ['It leaves a transaction open', 'Put BEGIN and COMMIT in one batch.'],
+  failed: [
+    'It fails on the replica',
+    'Mend the statement, or do without an extension that only the origin has.',
+  ],
+  mismatch: ['Verification found its local answer wrong', 'See Statements.'],
+  bookmark: [
+    'The replica was behind its bookmark',
+    'Set Redis, so that nodes hear of writes at once.',
+  ],
+  'unproven-bookmark': [
+    'The replica could not prove its bookmark',
+    'It passes with the next sync.',
+  ],
+  'uncovered-write': [
+    'A write had not reached the replica',
+    'Leave NEARSIDE_WRITE_ACK at auto, and see that syncs succeed.',
+  ],
+  'too-stale': ['The replica was too old', 'Keep NEARSIDE_MAX_STALENESS above the sync interval.'],
+  'no-replica': ['The replica was still being downloaded', 'It passes by itself.'],
+  'not-synced': [
+    'The replica had not synced',
+    "It passes with the next sync. See the database's last error.",
+  ],
+  checking: ['The replica was being checked', 'It passes by itself.'],
+  damaged: ['The replica was damaged', 'It is rebuilt by itself.'],
+  unsupported: ['The database cannot be replicated', 'Run nearside doctor.'],
+  'no-reader': [
+    'No reader was free for it',
+    'Give the node more memory, or run fewer long cursors at once.',
+  ],
+}
+
+export function explainForwarding(
+  { shape, reasons }: Statement,
+  differing: string[],
+): [why: string, mend: string] {
+  const [reason = ''] = Object.entries(reasons).sort((a, b) => b[1] - a[1])[0] ?? []
+  const called = new Set(shape.toLowerCase().match(/\w+(?= ?\()/g))
+  const functions = differing
+    .filter((name) => called.has(name))
+    .map((name) => `${name}()`)
+    .join(', ')
+  if (reason === 'origin-only' && functions)
+    return [
+      `The origin answers ${functions} otherwise`,
+      'Compute that in the application, or another way.',
+    ]
+  return REASONS[reason] ?? [reason, '–']
+}

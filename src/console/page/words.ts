@@ -1,0 +1,51 @@
+/** Numbers as people read them. */
+
+type Maybe = number | null | undefined
+
+const NONE = '–'
+const TIME_UNITS: [ms: number, name: string][] = [
+  [86_400_000, 'days'],
+  [3_600_000, 'h'],
+  [60_000, 'min'],
+  [1000, 's'],
+]
+const SIZE_UNITS: [bytes: number, name: string][] = [
+  [1e12, 'TB'],
+  [1e9, 'GB'],
+  [1e6, 'MB'],
+]
+
+export function duration(ms: Maybe): string {
+  if (ms == null) return NONE
+  const [unit, name] = TIME_UNITS.find(([each]) => ms >= each * (each > 1000 ? 2 : 1)) ?? [1, 'ms']
+  const count = ms / unit
+  return `${count.toFixed(count < 1 ? 2 : count < 10 ? 1 : 0)} ${name}`
+}
+
+export function age(seconds: Maybe): string {
+  return duration(seconds == null ? seconds : seconds * 1000)
+}
+
+export function size(bytes: Maybe): string {
+  if (bytes == null) return NONE
+  const [unit, name] = SIZE_UNITS.find(([each]) => bytes >= each) ?? []
+  return unit ? `${(bytes / unit).toFixed(1)} ${name}` : `${Math.round(bytes / 1e3)} kB`
+}
+
+export function whole(count: number): string {
+  return Math.round(count).toLocaleString()
+}
+
+export function counted(count: number, noun: string): string {
+  return `${whole(count)} ${noun}${count === 1 ? '' : 's'}`
+}
+
+export function tally(counts: Record<string, number>): string {
+  return Object.entries(counts)
+    .map(([name, count]) => `${name} ×${whole(count)}`)
+    .join(', ')
+}
+
+export function moment(time: string | number): string {
+  return new Date(time).toLocaleString()
+}

@@ -1,0 +1,45 @@
+/** Each bucket is a fifth wider than the one before, from 10 µs to over a minute. */
+const PER_DOUBLING = 4
+const LEAST_MS = 0.01
+const BUCKETS = 96
+
+export interface Percentiles {
+  /** Null if nothing was counted. */
+  p50Ms: number | null
+  p99Ms: number | null
+}
+
+/** How long some requests took, exact to about a tenth. A mean would hide the slow ones among the quick. */
+export class Durations {
+  readonly #counts = new Uint32Array(BUCKETS)
+  #total = 0
+
+  note(ms: number): void {
+    const bucket = Math.min(
+      Math.max(Math.round(Math.log2(ms / LEAST_MS) * PER_DOUBLING), 0),
+      BUCKETS - 1,
+    )
+    this.#counts[bucket] = (this.#counts[bucket] as number) + 1
+    this.#total++
+  }
+
+  add(other: Durations): this {
+    for (const [bucket, count] of other.#counts.entries())
+      this.#counts[bucket] = (this.#counts[bucket] as number) + count
+    this.#total += other.#total
+    return this
+  }
+
+  get percentiles(): Percentiles {
+    return { p50Ms: this.#at(0.5), p99Ms: this.#at(0.99) }
+  }
+
+  #at(share: number): number | null {
+    let seen = 0
+    for (let bucket = 0; bucket < BUCKETS && this.#total > 0; bucket++) {
+      seen += this.#counts[bucket] as number
+      if (seen >= this.#total * share) return LEAST_MS * 2 ** (bucket / PER_DOUBLING)
+    }
+    return null
+  }
+}

@@ -1,0 +1,147 @@
+import type { Client } from '@libsql/client/http'
+import { messageOf } from '../../errors.ts'
+import { quotePath } from '../../sql/quote.ts'
+import { unknownLayout } from './folder.ts'
+import {
+  BASELINE,
+  CLAIMS,
+  type Direction,
+  LEDGERS,
+  type Ledger,
+  type Statement,
+  unclear,
+} from './ledgers.ts'
+import type { Layout, Migration, Tool } from './migration.ts'
+
+/** The tables of other tools, whose folders could pass for geni's. */
+const OTHERS_TABLES = [
+  ...(['goose', 'sql-migrate', 'Prisma', 'Drizzle'] as const).map((tool) => LEDGERS[tool].table),
+  ...'_sqlx_migrations d1_migrations atlas_schema_revisions flyway_schema_history refinery_schema_history'.split(
+    ' ',
+  ),
+]
+const TABLES =
+  "SELECT name FROM sqlite_schema WHERE type = 'table' AND name NOT LIKE 'sqlite\\_%' ESCAPE '\\'"
+const COLUMNS = 'SELECT name FROM pragma_table_info(?)'
+
+/** A table, and the tool whose it is. */
+interface Kept {
+  tool: Tool
+  table: string
+}
+
+/** Where a folder's history may be, the likeliest first. Numbered files may also have been applied in geni's way. */
+function placesFor(tool: Tool, named: string | undefined): Kept[] {
+  const own = { tool, table: named ?? LEDGERS[tool].table }
+  if (tool === 'Prisma' || tool === 'Drizzle') return [own]
+  const genis = { tool: 'geni', table: named ?? LEDGERS.geni.table } as const
+  if (tool === 'geni') return [{ ...own, tool: 'golang-migrate' }, { ...own, tool: 'dbmate' }, own]
+  // sql-migrate's own sample settings call its table so.
+  return tool === 'sql-migrate' && !named
+    ? [own, { tool, table: 'migrations' }, genis]
+    : [own, genis]
+}
+
+/** What one database has had of a folder's migrations, by the table of the tool that has applied them. */
+export class History {
+  readonly tool: Tool
+  /** The quoted table in which a migration without a transaction is claimed, by a row's `id`. */
+  readonly claims: string
+  readonly #client: Client
+  readonly #ledger: Ledger
+  readonly #table: string
+  readonly #all: Migration[]
+  /** Why its table does not show all that has been applied. */
+  readonly #doubt: string | undefined
+
+  private constructor(client: Client, { tool, table }: Kept, all: Migration[], doubt?: string) {
+    this.tool = tool
+    this.#client = client
+    this.#ledger = LEDGERS[tool]
+    this.#table = quotePath(table)
+    this.claims = tool === 'geni' ? this.#table : CLAIMS
+    this.#all = all
+    this.#doubt = doubt
+  }
+
+  /** Finds the table that is in use. `named` is the user's own name for it. It creates nothing. */
+  static async open(client: Client, layout: Layout, named: string | undefined): Promise<History> {
+    const { tool, folder, migrations, suspected } = layout
+    const own = { tool, table: named ?? LEDGERS[tool].table }
+    const places = placesFor(tool, named)
+    const questions = places.map(({ table }) => ({
+      sql: COLUMNS,
+      args: [table.split('.').at(-1) ?? ''],
+    }))
+    const [names = [], ...columns] = (await client.batch([TABLES, ...questions], 'deferred')).map(
+      ({ rows }) => rows.map(({ name }) => String(name)),
+    )
+    const fits = places.filter((place, at) => {
+      const isGolangs = place.tool === 'dbmate' && columns[at]?.includes('dirty')
+      return !isGolangs && LEDGERS[place.tool].columns.every((name) => columns[at]?.includes(name))
+    })
+    const [first] = fits
+    const second = fits.find(({ table }) => table !== first?.table)
+    if (first?.table !== own.table && columns[0]?.length)
+      throw unclear(
+        `The table ${own.table} is not one that ${tool} makes. Set DATABASE_MIGRATIONS_TABLE to the right one.`,
+      )
+    if (first && second) {
+      const [ours = [], theirs = []] = await Promise.all(
+        [first, second].map((each) => new History(client, each, migrations).applied()),
+      )
+      const doubt = `The tables ${first.table} and ${second.table} disagree.`
+      return new History(
+        client,
+        first,
+        migrations,
+        theirs.every((id) => ours.includes(id)) ? undefined : doubt,
+      )
+    }
+    if (first) return new History(client, first, migrations)
+    if (suspected) throw unknownLayout(folder, suspected)
+    const foreign = !named && OTHERS_TABLES.find((table) => names.includes(table))
+    let doubt = foreign
+      ? `The database has another tool's table, ${foreign}, and not ${own.table}.`
+      : undefined
+    // Prisma cannot migrate a remote database, so its users apply the files by hand.
+    if (tool === 'Prisma' && names.length > 0)
+      doubt ??= `The database has tables, and no ${own.table}.`
+    return new History(client, own, migrations, doubt)
+  }
+
+  /** The ids of the applied migrations, in their order. */
+  async applied(): Promise<string[]> {
+    if (this.#doubt) throw unclear(`${this.#doubt} ${BASELINE}`)
+    try {
+      const { rows } = await this.#client.execute(`SELECT * FROM ${this.#table}`)
+      return [...new Set(this.#ledger.applied(rows, this.#all))]
+    } catch (error) {
+      if (messageOf(error).includes('no such table')) return []
+      throw error
+    }
+  }
+
+  async prepare(): Promise<void> {
+    for (const sql of this.#ledger.create(this.#table)) await this.#client.execute(sql)
+  }
+
+  async prepareClaims(): Promise<void> {
+    if (this.claims === CLAIMS)
+      await this.#client.execute(`CREATE TABLE IF NOT EXISTS ${CLAIMS} (id TEXT PRIMARY KEY)`)
+  }
+
+  /** The first statement changes a row only if the migration is still to be done. */
+  record(migration: Migration, direction: Direction): Statement[] {
+    return this.#ledger.record(this.#table, migration, direction, this.#all)
+  }
+
+  /** Records these as applied, without running them. Gives how many were new. */
+  async baseline(migrations: Migration[]): Promise<number> {
+    await this.prepare()
+    const records = migrations.map((each) => this.record(each, 'up'))
+    const results = records.length > 0 ? await this.#client.batch(records.flat(), 'write') : []
+    const step = records[0]?.length ?? 1
+    return results.filter(({ rowsAffected }, at) => at % step === 0 && rowsAffected > 0).length
+  }
+}

@@ -1,6 +1,6 @@
 /** The SQL that has been run from this browser, newest first. */
 
-const KEY = 'nearside:v1:history'
+const KEY = 'nearside:1:history'
 const MOST_ENTRIES = 50
 const MOST_CHARACTERS = 20_000
 

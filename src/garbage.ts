@@ -6,6 +6,7 @@ const LARGE_BYTES = 256 * 1024
 /** Spent buffers look small to the collector, so it is prompted whenever this much has been streamed. */
 const STREAMED_BYTES = 8 * 1024 * 1024
 
+let queued: Promise<void> | undefined
 let bytes = 0
 let streamedBytes = 0
 
@@ -32,10 +33,16 @@ export const garbage = {
     bytes = streamedBytes = garbage.releasedBytes = 0
     Bun.gc(true)
   },
-  /** Collects in the next turn if that is due. By then the values at hand are garbage too. */
+  /** Collects when its turn comes, once for all who ask until then. */
+  collectInTurn(): Promise<void> {
+    queued ??= nextTurn({ stalls: true }).then(() => {
+      queued = undefined
+      garbage.collect()
+    })
+    return queued
+  },
+  /** Collects in a later turn if that is due. By then the values at hand are garbage too. */
   collectSoon(): void {
-    if (!garbage.isDue) return
-    bytes = 0
-    nextTurn().then(garbage.collect)
+    if (garbage.isDue) garbage.collectInTurn()
   },
 }

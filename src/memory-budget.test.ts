@@ -1,4 +1,5 @@
 import { expect, test } from 'bun:test'
+import { garbage } from './garbage.ts'
 import { largestReservation, MemoryBudget } from './memory-budget.ts'
 
 const MIB = 1024 * 1024
@@ -29,4 +30,15 @@ test('memory that is given back goes first to the caller that holds least', asyn
   first.release()
   await Promise.all(waits)
   expect(admitted).toEqual(['ben', 'NODE_BUSY'])
+})
+
+test('a request that needs garbage to be collected first waits for that to have its turn', async () => {
+  const budget = new MemoryBudget(100 * MIB)
+  const [first, second] = [budget.reservationFor('ana'), budget.reservationFor('ana')]
+  first.resize(80 * MIB)
+  first.release()
+  const room = second.grow(80 * MIB)
+  expect([second.bytes, garbage.releasedBytes >= 80 * MIB]).toEqual([0, true])
+  await room
+  expect([second.bytes, garbage.releasedBytes]).toEqual([80 * MIB, 0])
 })

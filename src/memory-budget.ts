@@ -46,7 +46,7 @@ export class Reservation {
 
   /** Adds to it, after a short wait if need be. Rejects with `NodeBusy`. */
   grow(bytes: number): Promise<void> | undefined {
-    return this.tryGrow(bytes) ? undefined : this.#budget.wait(this, bytes)
+    return this.#budget.admit(this, bytes, true) ? undefined : this.#budget.wait(this, bytes)
   }
 
   /** Sets its size whether or not there is room, for memory that is in use already. */
@@ -89,7 +89,7 @@ export class MemoryBudget {
     return new Reservation(this, owner)
   }
 
-  admit(reservation: Reservation, bytes: number): boolean {
+  admit(reservation: Reservation, bytes: number, canWait = false): boolean {
     const held = this.#held.get(reservation.owner) ?? 0
     const isLight = held + bytes <= LIGHT_BYTES
     const isSmall = reservation.bytes + bytes <= SMALL_REQUEST_BYTES
@@ -102,7 +102,13 @@ export class MemoryBudget {
       this.usedBytes + bytes > this.#bytes * SHARES.all ||
       (held > reservation.bytes + LIGHT_BYTES && held + bytes > this.#bytes * SHARES.oneCaller)
     if (bytes > room || (isHeavy && !isAlone && isOverShare)) return false
-    if (isHeavy && bytes > room - garbage.releasedBytes) garbage.collect()
+    if (isHeavy && bytes > room - garbage.releasedBytes) {
+      if (canWait) {
+        garbage.collectInTurn().then(() => this.#wake())
+        return false
+      }
+      garbage.collect()
+    }
     this.change(reservation, bytes)
     return true
   }
@@ -141,7 +147,7 @@ export class MemoryBudget {
     this.#isWaking = false
     const heldBy = ({ reservation }: Waiter): number => this.#held.get(reservation.owner) ?? 0
     for (const waiter of [...this.#waiting].sort((a, b) => heldBy(a) - heldBy(b))) {
-      if (!this.admit(waiter.reservation, waiter.bytes)) continue
+      if (!this.admit(waiter.reservation, waiter.bytes, true)) continue
       this.#waiting.delete(waiter)
       waiter.admit()
     }

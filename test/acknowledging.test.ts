@@ -137,6 +137,15 @@ describe.each(ORIGINS)('in front of %s', (kind) => {
     await until('the sync', async () => (await seen(node, ['tally'])).tally === '1 local')
   })
 
+  test('a node that is stopped just after a write first fetches it', async () => {
+    const { relay, node } = await start(kind)
+    relay.delayMs = 300
+    await query(node, WRITE)
+    await node.stop()
+    relay.cut()
+    expect(await seen(await node.start(), ['tally'])).toEqual({ tally: '1 local' })
+  })
+
   test.each([
     ['auto', 'nobody reads', 'warm', false],
     ['auto', 'another table is read often', 'news', false],

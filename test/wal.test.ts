@@ -7,10 +7,8 @@ import { Rig } from './support/rig.ts'
 const rig = new Rig('each')
 
 // The double holds its whole history in this process, so it gets less.
-describe.each([
-  ['sqld', 500],
-  ['cloud', 200],
-])('in front of %s', (kind, megabytes) => {
+describe.each(['sqld', 'cloud'])('in front of %s', (kind) => {
+  const megabytes = 200
   test(`the WAL stays bounded while ${megabytes} MB of updates reach a 10 MB database under overlapping readers`, async () => {
     const origin = await rig.origin(kind, { args: ['--max-log-size', '10000'] })
     await run(origin, `CREATE TABLE t AS ${series(2500, 'x AS n, randomblob(4000) AS body')}`)

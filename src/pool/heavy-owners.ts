@@ -11,8 +11,13 @@ const PRESENT_MS = 2000
 export class HeavyOwners {
   readonly #heavy = new LRUCache<string, true>({ max: 1000, ttl: HEAVY_MS, ttlAutopurge: true })
   #lightReadAt = Number.NEGATIVE_INFINITY
+  /** The owner of the last read, and when a different one last took over from another. */
+  #lastOwner: string | undefined
+  #changedAt = Number.NEGATIVE_INFINITY
 
   add(owner: string): void {
+    // Those that it has been sharing the readers with count as present from the start.
+    if (this.#heavy.size === 0) this.#lightReadAt = this.#changedAt
     this.#heavy.set(owner, true)
   }
 
@@ -23,6 +28,13 @@ export class HeavyOwners {
   /** Call for each read of a caller's. */
   noteRead(owner: string, now: number): void {
     if (this.#heavy.size > 0 && !this.has(owner)) this.#lightReadAt = now
+    if (owner !== (this.#lastOwner ?? owner)) this.#changedAt = now
+    this.#lastOwner = owner
+  }
+
+  /** Whether several owners have been reading lately. */
+  get areReadersShared(): boolean {
+    return performance.now() - this.#changedAt < PRESENT_MS
   }
 
   get areKeptApart(): boolean {

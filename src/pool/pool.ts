@@ -194,17 +194,32 @@ export class ReaderPool {
     }
     const free = this.#readers.all.filter(({ state }) => state.is === 'available')
     const staying = free.filter(({ role }) => role === 'general')
+    const stalling = staying.length === 1 ? this.#stallingOwner() : undefined
     if (!this.#heavy.areKeptApart) {
-      this.#fill(staying.length > 0 ? staying : free)
+      const isServed = stalling === undefined ? undefined : (owner: string) => owner !== stalling
+      this.#fill(staying.length > 0 ? staying : free, isServed)
       return
     }
     const kept = this.#readers.all.find(({ role, slowRead }) => role === 'general' && !slowRead)
     const aside = free.filter(({ role }) => role !== 'general')
-    this.#fill(staying.length > 0 ? staying : free, (owner) => !this.#heavy.has(owner))
+    this.#fill(
+      staying.length > 0 ? staying : free,
+      (owner) => owner !== stalling && !this.#heavy.has(owner),
+    )
     this.#fill(
       [...aside, ...staying].filter((reader) => reader !== kept),
       (owner) => this.#heavy.has(owner),
     )
+  }
+
+  /**
+   * The owner of a read that may turn out to be slow, while others are reading too. Until that is known,
+   * it does not get the last reader as well.
+   */
+  #stallingOwner(): string | undefined {
+    const reader = this.#readers.all.find(({ state }) => state.is === 'stalled')
+    if (!reader || !this.#heavy.areReadersShared) return undefined
+    return reader.inFlight[reader.running()]?.owner
   }
 
   /** Gives batches to the first few. More at work than there are cores would only make the batches smaller. */

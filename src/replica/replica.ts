@@ -239,6 +239,8 @@ export class Replica {
    * Stops syncing and closes the files. Only at a `shutdown` is it worth the time to checksum them.
    */
   async close(shutdown: boolean): Promise<void> {
+    // A write that stays uncovered would leave the next start with no reads if the origin is down.
+    if (shutdown && !this.state.uncovered.isEmpty) await this.state.uncovered.wait('all')
     await Promise.all([this.schedule.close(), this.#synchronizer.close()])
     try {
       if (this.state.hasFiles && !this.state.isChecking) this.#store.close(shutdown)

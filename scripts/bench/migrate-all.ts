@@ -15,6 +15,8 @@ export async function* migrateAll(stage: Stage): AsyncGenerator<Figure> {
   const admin = `127.0.0.1:${freePort()}`
   const sqld = await new Sqld({
     args: ['--enable-namespaces', '--admin-listen-addr', admin],
+    // A fork can hang once sqld has to unload namespaces.
+    env: { SQLD_MAX_ACTIVE_NAMESPACES: String(2 * DATABASES) },
   }).start()
   const relay = await new Relay(sqld.port).open()
   const env = {

@@ -50,8 +50,12 @@ export async function* memory(stage: Stage): AsyncGenerator<Figure> {
     Math.max(first, second),
     `first half ${megabytes(first)}, second ${megabytes(second)}`,
   )
-  yield figure('100 rows', (await peakUnder(node, { work: RANGE, seconds: 8 })).bytes)
+  const pages = { work: RANGE, seconds: 8 }
+  yield figure('100 rows after those two', (await peakUnder(node, pages)).bytes)
   await node.stop()
+  const fresh = await stage.node()
+  yield figure('100 rows on a new node', (await peakUnder(fresh, pages)).bytes)
+  await fresh.stop()
 }
 
 export async function* start(stage: Stage): AsyncGenerator<Figure> {

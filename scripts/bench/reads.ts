@@ -9,6 +9,9 @@ import type { Stage } from './stage.ts'
 import { measure, ROUND_SECONDS, rateOf } from './wrk.ts'
 
 const ROUNDS = 5
+const WARM_UP_SECONDS = 4
+/** A difference of a few percent shows only over many short rounds. */
+const CLOSE_ROUNDS = 21
 
 function besideSqld(work: string, rates: Record<string, number>, target: number): Figure {
   const { Nearside = 0, ...others } = rates
@@ -22,6 +25,25 @@ function besideSqld(work: string, rates: Record<string, number>, target: number)
     target: `${target} ×`,
     met: ratio >= target,
     bars: { chart: 'performance', values: rates },
+  }
+}
+
+async function* besideRelease(stage: Stage, node: Endpoint): AsyncGenerator<Figure> {
+  const released = await stage.releasedNode()
+  if (!released) return
+  await rateOf(released, POINT, { seconds: WARM_UP_SECONDS })()
+  const { now, before } = await interleaved(CLOSE_ROUNDS, {
+    now: rateOf(node, POINT, { seconds: 1 }),
+    before: rateOf(released, POINT, { seconds: 1 }),
+  })
+  await released.stop()
+  yield {
+    work: 'The same, beside the first release',
+    nearside: perSecond(now),
+    beside: perSecond(before),
+    result: share(now / before),
+    target: '97%',
+    met: now >= 0.97 * before,
   }
 }
 
@@ -43,26 +65,13 @@ export async function* reads(stage: Stage): AsyncGenerator<Figure> {
     origin: rateOf(stage.origin, work),
   })
 
-  const released = await stage.releasedNode()
-  for (const each of [node, released ?? node]) await rateOf(each, POINT, { seconds: 4 })()
+  await rateOf(node, POINT, { seconds: WARM_UP_SECONDS })()
   const point = await interleaved<string>(ROUNDS, {
     ...servers(POINT),
-    ...(released && { 'first release': rateOf(released, POINT) }),
     'constant handler': rateOf(limit, POINT, { constant: true }),
   })
-  await released?.stop()
-  const { 'first release': before = 0, ...others } = point
-  const now = others.Nearside ?? 0
-  yield besideSqld('Point read, random key', others, 11)
-  if (released)
-    yield {
-      work: 'The same, beside the first release',
-      nearside: perSecond(now),
-      beside: perSecond(before),
-      result: share(now / before),
-      target: '97%',
-      met: now >= 0.97 * before,
-    }
+  yield besideSqld('Point read, random key', point, 11)
+  yield* besideRelease(stage, node)
   yield besideSqld('100 rows, random start', await interleaved(ROUNDS, servers(RANGE)), 5)
   yield besideSqld('100 rows, 20 hot keys', await interleaved(ROUNDS, servers(HOT_RANGE)), 14)
 

@@ -28,7 +28,9 @@ const MIB = 1024 * 1024
 const READ_ONLY = 'a-token-that-only-reads'
 
 async function nodeWith(mebibytes, env = {}) {
-  const origin = await rig.sqld()
+  // sqld compresses a large cursor without a pause. With a worker for each of two busy cores, two
+  // such cursors silence it for seconds, and a node must then give up on a write.
+  const origin = await rig.sqld({ env: { TOKIO_WORKER_THREADS: '16' } })
   await run(origin, 'CREATE TABLE t (v)')
   const settings = {
     NEARSIDE_MEMORY_BYTES: String(mebibytes * MIB),

@@ -1,3 +1,5 @@
+import { readdirSync } from 'node:fs'
+import { setPriority } from 'node:os'
 import { join } from 'node:path'
 import { Running, until } from '../rig/processes.ts'
 import { fillUsers, POINT } from './dataset.ts'
@@ -19,6 +21,9 @@ export async function* mix(stage: Stage): AsyncGenerator<Figure> {
     // A sqld of its own, since abandoned transactions outlive a node.
     const origin = await stage.sqld([])
     await fillUsers(origin)
+    // It gives way like the heavy caller, since neither would share a node's cores. Linux only.
+    for (const thread of readdirSync(`/proc/${origin.process?.pid}/task`))
+      setPriority(Number(thread), 10)
     const node = await stage.node(await far(origin), {
       NEARSIDE_MEMORY_BYTES: String(memoryBytes),
       NEARSIDE_READ_TOKEN: READ_ONLY,

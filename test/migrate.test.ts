@@ -273,3 +273,25 @@ describe('rollback SQL never runs as an up', () => {
     expect(await migrate(files)).toMatchObject({ code: 0, tables: ['first', 'users'] })
   })
 })
+
+test('a migration with no SQL is recorded, with a warning', async () => {
+  const origin = await rig.origin('sqld')
+  const files = { '1_a.sql': '', '2_b.sql': '-- to be written\n', '3_c.sql': 'CREATE TABLE c (v)' }
+  const { code, out } = await project(origin, inFolder(files)).run('migrate up')
+  expect([code, out.match(/\S+(?= holds no SQL)/g), await recorded(origin)]).toEqual([
+    0,
+    ['1_a.sql', '2_b.sql'],
+    ['1', '2', '3'],
+  ])
+})
+
+test('a token that cannot travel in a header is blamed, not the database', async () => {
+  const { run: cli } = project(await rig.origin('sqld'), PAIRS)
+  for (const command of ['migrate up --token ａｂｃ', 'shell --token abc… .tables']) {
+    const { code, err } = await cli(command)
+    expect([code, err]).toEqual([
+      1,
+      expect.stringMatching(/^The token must hold only visible ASCII/),
+    ])
+  }
+})

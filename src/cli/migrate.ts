@@ -157,6 +157,8 @@ async function apply(
         ? `${done} ${name}`
         : `Already done: ${name}`,
     )
+    if (direction === 'up' && script.statements.length === 0)
+      say(`Warning: ${name} holds no SQL. It is recorded, so SQL added to it later will not run.`)
     const orphans = script.needsForeignKeysOff ? await runner.orphans() : 0
     if (orphans > 0)
       say(

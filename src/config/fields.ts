@@ -89,7 +89,7 @@ export function isLoopback(host: string): boolean {
 }
 
 /** Checks that a token is printable ASCII. Anything else cannot travel in a header. */
-function parseToken(text: string): string {
+export function parseToken(text: string): string {
   if (/^[\x21-\x7e]+$/.test(text)) return text
   throw new Error('must hold only visible ASCII characters, with no spaces or line breaks')
 }

@@ -1,6 +1,6 @@
 import { DATABASE_NAME, NAME_RULE, PLACEHOLDER } from '../config/databases.ts'
 import { loadEnvironment, tidy } from '../config/environment.ts'
-import { parseOriginUrl } from '../config/fields.ts'
+import { parseOriginUrl, parseToken } from '../config/fields.ts'
 import { codeOf, messageOf, UsageError } from '../errors.ts'
 import { adviceFor } from '../origin/advice.ts'
 
@@ -42,6 +42,11 @@ function checked(
   const isTemplate = given.includes(PLACEHOLDER)
   if (isTemplate && !database)
     throw new UsageError(`${source} has ${PLACEHOLDER} in it, so give --database.`)
+  try {
+    if (token) parseToken(token)
+  } catch (error) {
+    throw new UsageError(`The token ${messageOf(error)}.`)
+  }
   try {
     const { url, token: inUrl } = parseOriginUrl(given.replaceAll(PLACEHOLDER, database ?? ''))
     return { url: database && !isTemplate ? `${url}/db/${database}` : url, token: token ?? inUrl }

@@ -158,6 +158,16 @@ describe('the memory budget', () => {
     await allReleased(node)
   })
 
+  test('at 512 MB the largest text beyond Latin-1, which takes twice the room, works again and again', async () => {
+    const { node } = await nodeWith(512)
+    const args = [text('温'.padEnd(31 * MIB, 'x'))]
+    const { peak } = await peakDuring(node, async () => {
+      for (let n = 0; n < 3; n++)
+        expect((await query(node, 'SELECT length(?)', { args })).value).toBe(31 * MIB)
+    })
+    expect(peak).toBeLessThan(512 * MIB)
+  })
+
   test.each([
     ['locally', {}],
     ['at the origin', { 'x-nearside-consistency': 'strong' }],

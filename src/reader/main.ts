@@ -46,8 +46,8 @@ class Reader {
    * another's WAL from being emptied.
    */
   #inSnapshot: Connection | undefined
-  /** The large jobs of the next batch, by their places in it. */
-  readonly #arrived = new Map<number, string>()
+  /** The parts of the next batch's large jobs, by their places in it. */
+  readonly #arrived = new Map<number, string[]>()
   #jobsRun = 0
   #halted = false
   #cursor: Cursor | undefined
@@ -63,9 +63,8 @@ class Reader {
 
   handle(message: ToReader): void {
     if (Array.isArray(message)) {
-      for (const [place, job] of this.#arrived) message[place] = job
-      this.#arrived.clear()
       if (!this.#halted) this.#runBatch(message)
+      this.#arrived.clear()
     } else if (message === 'resume') {
       this.#halted = false
     } else if (message === 'more') {
@@ -74,7 +73,7 @@ class Reader {
       this.#cursor?.return({})
       this.#reply([{}])
     } else if ('part' in message) {
-      this.#arrived.set(message.place, (this.#arrived.get(message.place) ?? '') + message.part)
+      this.#arrived.set(message.place, [...(this.#arrived.get(message.place) ?? []), message.part])
     } else {
       // A connection keeps the object that it was opened with.
       this.#files.set(message.id, Object.assign(this.#files.get(message.id) ?? {}, message))
@@ -90,11 +89,12 @@ class Reader {
     let outcomes: Outcome[] = []
     let sliceBegan = performance.now()
     let jobBegan = sliceBegan
-    for (const [at, job] of jobs.entries()) {
+    for (const [at, text] of jobs.entries()) {
       this.#noteProgress(this.#jobsRun++)
+      const [job, size] = text ? [decodeJob(text), text.length] : this.#decodeArrived(at)
       if (garbage.isDue) garbage.collect()
-      garbage.note(job.length)
-      const outcome = this.#runGuarded(decodeJob(job), jobs[at + 1])
+      garbage.note(size)
+      const outcome = this.#runGuarded(job, jobs[at + 1])
       this.#noteProgress(undefined)
       outcomes.push(outcome)
       const now = performance.now()
@@ -108,6 +108,15 @@ class Reader {
       sliceBegan = jobBegan = performance.now()
     }
     if (outcomes.length > 0) this.#reply(outcomes, this.#halted)
+  }
+
+  /** Decodes a job that came in parts. Each copy of it is let go before the next is made. */
+  #decodeArrived(place: number): [job: Job, size: number] {
+    const text = this.#arrived.get(place)?.splice(0).join('') ?? ''
+    garbage.note(text.length)
+    if (garbage.isDue) garbage.collect()
+    garbage.note(text.length)
+    return [decodeJob(text), text.length]
   }
 
   #reply(outcomes: Outcome[], halted = false): void {

@@ -9,11 +9,15 @@ const STREAMED_BYTES = 8 * 1024 * 1024
 let queued: Promise<void> | undefined
 let bytes = 0
 let streamedBytes = 0
+/** The process's size after the last collection. */
+let collectedSize = 0
 
 /** Counts the large values that this process has handled. The collector finds them far too late by itself. */
 export const garbage = {
   /** See `MemoryLimits.garbageBytes`. */
   mostBytes: Number.POSITIVE_INFINITY,
+  /** How much the process may grow before a large request has to wait for a collection. */
+  mostGrowthBytes: Number.POSITIVE_INFINITY,
   note(size: number): void {
     if (size >= LARGE_BYTES) bytes += size
   },
@@ -32,6 +36,7 @@ export const garbage = {
   collect(): void {
     bytes = streamedBytes = garbage.releasedBytes = 0
     Bun.gc(true)
+    collectedSize = process.memoryUsage.rss()
   },
   /** Collects when its turn comes, once for all who ask until then. */
   collectInTurn(): Promise<void> {
@@ -40,6 +45,11 @@ export const garbage = {
       garbage.collect()
     })
     return queued
+  },
+  /** Awaited between the stages of a large request, each of which leaves copies of it behind. */
+  makeRoom(): Promise<void> {
+    const hasGrown = process.memoryUsage.rss() - collectedSize > garbage.mostGrowthBytes
+    return hasGrown ? garbage.collectInTurn() : nextTurn()
   },
   /** Collects in a later turn if that is due. By then the values at hand are garbage too. */
   collectSoon(): void {

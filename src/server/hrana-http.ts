@@ -1,9 +1,9 @@
 import { COPIES } from '../config/memory.ts'
+import { garbage } from '../garbage.ts'
 import type { Codec } from '../hrana/codec.ts'
 import { SMALL_CHARS } from '../hrana/json-shape.ts'
 import { bytesOf } from '../hrana/pieces.ts'
 import type { Version } from '../hrana/types.ts'
-import { nextTurn } from '../slices.ts'
 import { Pipeline } from '../stream/pipeline.ts'
 import type { PlannedCursor } from '../stream/plan.ts'
 import { Resolver } from '../stream/resolver.ts'
@@ -56,13 +56,13 @@ function weighed(call: Call, codec: Codec, kind: 'Pipeline' | 'Cursor'): Promise
 export async function answerPipeline(call: Call, version: Version, codec: Codec): Promise<Reply> {
   const { context } = call
   const { baton, requests } = await codec.decodePipeline(await weighed(call, codec, 'Pipeline'))
-  if (context.isLarge) await nextTurn()
+  if (context.isLarge) await garbage.makeRoom()
   const http = new HttpStream(call, baton)
   const pipeline = new Pipeline(requests, version, http.stored, call.services.settings.limits)
   context.index = pipeline.index
   const planned = await http.stream.plan(pipeline.requests, context)
   const results = await http.stream.run(planned, pipeline.closes, context)
-  if (context.isLarge) await nextTurn()
+  if (context.isLarge) await garbage.makeRoom()
   const body = await codec.pipeline(pipeline.closes ? null : http.baton, pipeline.merge(results))
   return { type: codec.pipelineType, body }
 }
@@ -70,7 +70,7 @@ export async function answerPipeline(call: Call, version: Version, codec: Codec)
 export async function answerCursor(call: Call, codec: Codec): Promise<CallReply> {
   const { context } = call
   const { baton, batch } = await codec.decodeCursor(await weighed(call, codec, 'Cursor'))
-  if (context.isLarge) await nextTurn()
+  if (context.isLarge) await garbage.makeRoom()
   const http = new HttpStream(call, baton)
   const resolver = new Resolver(3, http.stored, call.services.settings.limits)
   const request = resolver.request({ type: 'batch', batch })

@@ -1,6 +1,7 @@
 import { z } from 'zod'
 import { COPIES } from '../config/memory.ts'
 import { NearsideError, ProtocolError } from '../errors.ts'
+import { garbage } from '../garbage.ts'
 import { decodeJson, jsonText, list } from '../hrana/decode.ts'
 import { floatJson } from '../hrana/float.ts'
 import { shapeOfJson } from '../hrana/json-shape.ts'
@@ -9,7 +10,7 @@ import { text, value } from '../hrana/schemas.ts'
 import { parseSliced } from '../hrana/sliced-json.ts'
 import type { Batch, BatchResult, HranaError, Stmt, StmtResult, Value } from '../hrana/types.ts'
 import { largestReservation } from '../memory-budget.ts'
-import { inSlices, mapEachSliced, mapSliced, nextTurn, type Sliced } from '../slices.ts'
+import { inSlices, mapEachSliced, mapSliced, type Sliced } from '../slices.ts'
 import type { Planned } from '../stream/plan.ts'
 import type { Call } from './call.ts'
 import { runAlone } from './hrana-v1.ts'
@@ -63,7 +64,7 @@ async function weighed(call: Call): Promise<string> {
       "The request has too many values for this node's memory",
     )
   await call.context.memory.grow((weight - json.length) * COPIES.body)
-  if (call.context.isLarge) await nextTurn()
+  if (call.context.isLarge) await garbage.makeRoom()
   return json
 }
 

@@ -1,4 +1,5 @@
 import { COPIES } from '../config/memory.ts'
+import { garbage } from '../garbage.ts'
 import { isError, sizeOf } from '../hrana/pieces.ts'
 import type { Task } from '../ipc/messages.ts'
 import { taskText, taskTextInSlices } from '../ipc/wire.ts'
@@ -30,6 +31,7 @@ export async function readLocally(
 ): Promise<Answer> {
   const asker = { owner: memory.owner, abandoned }
   const text = isLarge ? await taskTextInSlices(task) : taskText(task)
+  if (isLarge) await garbage.makeRoom()
   const answer = await replica.read(task, text, asker)
   if (answer.fallback !== 'large' || task.kind !== 'requests') {
     const size = sizeOfAnswer(answer)
@@ -47,5 +49,6 @@ export async function readLocally(
   const again = { ...task, isLarge: true } as const
   const large = await replica.read(again, await taskTextInSlices(again), asker)
   memory.resize(Math.max(before, sizeOfAnswer(large) * COPIES.result))
+  await garbage.makeRoom()
   return large
 }

@@ -1,5 +1,6 @@
 import { AuthError } from '../access/caller.ts'
 import { NearsideError, toHranaError } from '../errors.ts'
+import { garbage } from '../garbage.ts'
 import { autocommitResponse, errorEntry } from '../hrana/encode.ts'
 import { asText, isError } from '../hrana/pieces.ts'
 import { textsOf } from '../hrana/texts.ts'
@@ -8,7 +9,6 @@ import type { Task } from '../ipc/messages.ts'
 import { BLOCKED, OriginUnavailable } from '../origin/failures.ts'
 import { type Answer, QueryTimeout } from '../pool/read.ts'
 import type { ForwardReason } from '../replica/state.ts'
-import { nextTurn } from '../slices.ts'
 import { closeAtOrigin, connect } from './connection.ts'
 import type { Backend, RequestContext } from './context.ts'
 import type { Entries } from './entries.ts'
@@ -114,7 +114,7 @@ export class Stream {
       const rest = planned.slice(from)
       if (!context.permission.unconfined) await this.#checkReach(rest, context)
       const connection = await connect(this.#backend, state, rest, close, context)
-      if (context.isLarge) await nextTurn()
+      if (context.isLarge) await garbage.makeRoom()
       return forward(this.#backend, state, rest, close, context).finally(() => connection.end())
     }
     const length = this.#prefix(planned, context)

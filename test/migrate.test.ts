@@ -277,8 +277,8 @@ describe('rollback SQL never runs as an up', () => {
 test('a migration with no SQL is recorded, with a warning', async () => {
   const origin = await rig.origin('sqld')
   const files = { '1_a.sql': '', '2_b.sql': '-- to be written\n', '3_c.sql': 'CREATE TABLE c (v)' }
-  const { code, out } = await project(origin, inFolder(files)).run('migrate up')
-  expect([code, out.match(/\S+(?= holds no SQL)/g), await recorded(origin)]).toEqual([
+  const { code, err } = await project(origin, inFolder(files)).run('migrate up')
+  expect([code, err.match(/\S+(?= holds no SQL)/g), await recorded(origin)]).toEqual([
     0,
     ['1_a.sql', '2_b.sql'],
     ['1', '2', '3'],

@@ -125,6 +125,15 @@ async function writeSchema(client: Client, folder: string): Promise<string> {
   return path
 }
 
+const warnedOf = new Set<string>()
+
+/** Warns once for a file, however many databases get it. */
+function warnOfEmpty(name: string): void {
+  if (warnedOf.has(name)) return
+  warnedOf.add(name)
+  console.error(`Warning: ${name} holds no SQL. It is recorded, so SQL added later will not run.`)
+}
+
 async function apply(
   { client, layout, history, isModel, say }: Job,
   direction: Direction,
@@ -157,8 +166,7 @@ async function apply(
         ? `${done} ${name}`
         : `Already done: ${name}`,
     )
-    if (direction === 'up' && script.statements.length === 0)
-      say(`Warning: ${name} holds no SQL. It is recorded, so SQL added to it later will not run.`)
+    if (direction === 'up' && script.statements.length === 0) warnOfEmpty(name)
     const orphans = script.needsForeignKeysOff ? await runner.orphans() : 0
     if (orphans > 0)
       say(

@@ -144,7 +144,7 @@ export async function buildNode(
   }
 
   garbage.mostBytes = settings.limits.garbageBytes
-  garbage.mostGrowthBytes = settings.limits.workBytes / 4
+  garbage.mostGrowthBytes = settings.limits.growthBytes
   const memory = new MemoryBudget(settings.limits.workBytes)
   const jwts = new JwtVerifier(settings.access, log)
   const secret = await nodeSecret(settings, jwts, folder)

@@ -16,7 +16,7 @@ let collectedSize = 0
 export const garbage = {
   /** See `MemoryLimits.garbageBytes`. */
   mostBytes: Number.POSITIVE_INFINITY,
-  /** How much the process may grow before a large request has to wait for a collection. */
+  /** See `MemoryLimits.growthBytes`. */
   mostGrowthBytes: Number.POSITIVE_INFINITY,
   note(size: number): void {
     if (size >= LARGE_BYTES) bytes += size

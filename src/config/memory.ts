@@ -36,6 +36,8 @@ export interface MemoryLimits {
   rowsAtOnce: number
   /** How much in large values a process handles between two collections of its garbage. */
   garbageBytes: number
+  /** How much the front may grow before a large request has to wait for a collection. */
+  growthBytes: number
   /** Slow reads and long cursors that may run at once. */
   slowReads: number
   /** Syncers that may apply frames at once, and as many again that may take in a huge transaction. */
@@ -58,6 +60,7 @@ export function divideMemory(
     readerHeapBytes: Math.floor(Math.min(workBytes / (slowReads + 1), 256 * MIB)),
     rowsAtOnce: Math.min(Math.max(Math.floor(workBytes / ROW_BYTES), 4), 128),
     garbageBytes: Math.min(Math.max(workBytes / 48, 4 * MIB), 64 * MIB),
+    growthBytes: workBytes / 4,
     slowReads,
     syncers: Math.min(Math.floor(workBytes / SYNCER_BYTES), 3),
   }

@@ -1,10 +1,11 @@
 import { rawJson } from '../hrana/encode.ts'
 import { floatJson } from '../hrana/float.ts'
+import { isError } from '../hrana/pieces.ts'
 import type { Rows } from '../hrana/rows.ts'
 import { jsonParts } from '../hrana/sliced-json.ts'
-import type { Json, Piece } from '../hrana/types.ts'
+import type { Json, Piece, StreamResult } from '../hrana/types.ts'
 import { inSlices } from '../slices.ts'
-import type { Fallback, Job, Outcome, Task } from './messages.ts'
+import { type Fallback, type Job, NO_INDEX, type Outcome, type Task } from './messages.ts'
 
 /**
  * Jobs and outcomes cross between processes as one string each. Bun's IPC walks every object that it
@@ -109,4 +110,15 @@ export function decodeOutcome(text: string, rows?: RowSource): Outcome {
     )
   }
   return outcome
+}
+
+/** A reader's results with the `replication_index` of each filled in, as sqld would. */
+export function withIndex(results: StreamResult[], frame: number): StreamResult[] {
+  const tail = `"replication_index":"${frame}"}}`
+  const filled = (text: string): string =>
+    text.endsWith(NO_INDEX, text.length - 1) ? text.slice(0, -NO_INDEX.length - 1) + tail : text
+  return results.map((result) => {
+    if (typeof result === 'string') return filled(result)
+    return isError(result) ? result : result.with(-1, filled(result.at(-1) as string))
+  })
 }

@@ -1,8 +1,7 @@
 import type { WriteAck } from '../config/settings.ts'
 import { messageOf } from '../errors.ts'
-import { isError } from '../hrana/pieces.ts'
-import { NO_INDEX, type Task } from '../ipc/messages.ts'
-import { type TaskText, taskText } from '../ipc/wire.ts'
+import type { Task } from '../ipc/messages.ts'
+import { type TaskText, taskText, withIndex } from '../ipc/wire.ts'
 import type { Log } from '../observe/log.ts'
 import type { SyncTraffic } from '../observe/metrics.ts'
 import { adviceFor } from '../origin/advice.ts'
@@ -191,7 +190,9 @@ export class Replica {
     }
     if (answer.fallback === 'damaged') this.#integrity.start(this.#synchronizer.file)
     if (answer.fault) this.trial.run()
-    this.#addIndex(answer)
+    const { protocol, newestCommit } = this.#store.manifest
+    if (protocol === 1 && newestCommit && answer.results)
+      answer.results = withIndex(answer.results, newestCommit.frame)
     if (key && version === this.state.contentVersion) results.offer(key, answer)
     return answer
   }
@@ -348,18 +349,5 @@ export class Replica {
     } catch (error) {
       this.#log.warn({ cause: messageOf(error) }, 'The manifest could not be written')
     }
-  }
-
-  /** Fills in the `replication_index` of each result, as sqld would. */
-  #addIndex(answer: Answer): void {
-    const { protocol, newestCommit } = this.#store.manifest
-    if (protocol !== 1 || !newestCommit || !answer.results) return
-    const tail = `"replication_index":"${newestCommit.frame}"}}`
-    const filled = (text: string): string =>
-      text.endsWith(NO_INDEX, text.length - 1) ? text.slice(0, -NO_INDEX.length - 1) + tail : text
-    answer.results = answer.results.map((result) => {
-      if (typeof result === 'string') return filled(result)
-      return isError(result) ? result : result.with(-1, filled(result.at(-1) as string))
-    })
   }
 }

@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'bun:test'
 import { cpSync, rmSync } from 'node:fs'
+import { getPriority } from 'node:os'
 import { ENDLESS, query, run, series } from './support/hrana.ts'
 import { rebuilds } from './support/replicas.ts'
 import { Rig, tempFolder, until } from './support/rig.ts'
@@ -137,10 +138,11 @@ describe('Turso Cloud', () => {
   })
 
   test('with a roll-over under a reader that never ends', async () => {
-    const { cloud, node } = await start({})
-    const readers = node.children().length
+    const { cloud, node } = await start({ NEARSIDE_READERS: '2' })
+    const readers = () => node.children().filter(({ role }) => role === 'reader')
+    const isLowered = ({ pid }) => getPriority(pid) > getPriority(node.process.pid)
     query(node, ENDLESS.replace(/FROM c$/, 'FROM c, t')).catch(() => {})
-    await until('a spare reader', () => node.children().length > readers)
+    await until('a spare reader', () => readers().length > 2 && readers().some(isLowered))
     await insert(node, 'c')
     cloud.history().rollOver()
     await insert(node, 'd')

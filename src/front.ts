@@ -35,6 +35,7 @@ import { lockFolder } from './replica/store/folder-lock.ts'
 import { Workers } from './replica/workers.ts'
 import { createApp } from './server/app.ts'
 import { BookmarkCookies } from './server/bookmark-cookie.ts'
+import { KnownRequests } from './server/known-requests.ts'
 import type { Env } from './server/route-context.ts'
 import { StatementStats } from './server/statement-stats.ts'
 import { Batons } from './stream/baton.ts'
@@ -146,6 +147,7 @@ export async function buildNode(
   garbage.mostBytes = settings.limits.garbageBytes
   garbage.mostGrowthBytes = settings.limits.growthBytes
   const memory = new MemoryBudget(settings.limits.workBytes)
+  const known = new KnownRequests(settings.limits)
   const jwts = new JwtVerifier(settings.access, log)
   const secret = await nodeSecret(settings, jwts, folder)
   const store = link ? new RedisStore(link) : new FolderStore(folder)
@@ -160,6 +162,7 @@ export async function buildNode(
     metrics,
     traffic,
     statements: new StatementStats(),
+    known,
     authenticator: new Authenticator(settings.access, jwts, secret, revocations),
     throttle: new Throttle(),
     memory,
@@ -177,6 +180,7 @@ export async function buildNode(
       memory,
       cacheHits: workers.results.hits,
       packedReads: workers.readers.packedReads,
+      knownReads: known.answered,
       redisProblems: link?.problems,
       verification: mismatches.counts,
     }),

@@ -81,6 +81,7 @@ const variables = z.object({
   NEARSIDE_MAX_STALENESS: duration('positive').optional(),
   NEARSIDE_READERS: wholeNumber(1, 64).optional(),
   NEARSIDE_CACHE_BYTES: wholeNumber(0, 4096 * MIB).default(RESTING_CACHE_BYTES),
+  NEARSIDE_KNOWN_SHAPES: choice(['auto', 'always', 'off']).default('auto'),
   NEARSIDE_PACKED_ROWS: choice(['auto', 'always', 'off']).default('auto'),
   NEARSIDE_MEMORY_BYTES: wholeNumber(LEAST_MEMORY_BYTES, 2 ** 50).optional(),
   NEARSIDE_CLIENT_TIMEOUT: duration('positive').default(30_000),
@@ -101,6 +102,7 @@ const variables = z.object({
 export const SETTING_NAMES: string[] = Object.keys(variables.shape)
 
 export interface Limits extends MemoryLimits {
+  knownShapes: z.output<typeof variables>['NEARSIDE_KNOWN_SHAPES']
   packing: z.output<typeof variables>['NEARSIDE_PACKED_ROWS']
   clientMs: number
   transactions: number
@@ -245,6 +247,7 @@ function arrange(given: z.output<typeof variables>): Settings {
     quiet: given.QUIET,
     limits: {
       ...memory,
+      knownShapes: given.NEARSIDE_KNOWN_SHAPES,
       packing: given.NEARSIDE_PACKED_ROWS,
       clientMs: given.NEARSIDE_CLIENT_TIMEOUT,
       transactions: given.NEARSIDE_MAX_TRANSACTIONS,

@@ -119,6 +119,11 @@ export class Bookmarks {
     })
   }
 
+  /** Whether `reach` would have nothing to wait for. */
+  areReached(list: string): boolean {
+    return this.#unreached(list, undefined).length === 0
+  }
+
   /** As `reach`, without a sync. */
   isLikelyReached(list: string | undefined, index: number | undefined): boolean {
     return this.#unreached(list, index).every((bookmark) => this.#isLikely(bookmark))

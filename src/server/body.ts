@@ -54,18 +54,23 @@ function fromClient<T>(read: Promise<T>, limitMs: number): Promise<T> {
  * A request's body, refused as soon as it is known to be over the limit. With `memory`, it reserves
  * what has arrived as it arrives, so that a slow upload holds little, and the copies to come at its end.
  */
-export async function readBody(
+export function readBody(
   request: Request,
-  { bodyBytes, clientMs }: BodyLimits,
+  limits: BodyLimits,
   memory?: Reservation,
 ): Promise<Uint8Array> {
   const declared = Number(request.headers.get('content-length') ?? Number.NaN)
-  if (declared > bodyBytes) throw tooLarge(bodyBytes)
-  if (declared <= SMALL_BYTES) {
-    const room = memory?.grow(declared * COPIES.body)
-    if (room) await room
-    return fromClient(request.bytes(), clientMs)
-  }
+  if (declared > limits.bodyBytes) return Promise.reject(tooLarge(limits.bodyBytes))
+  if (!(declared <= SMALL_BYTES)) return readChunks(request, limits, memory)
+  const read = (): Promise<Uint8Array> => fromClient(request.bytes(), limits.clientMs)
+  return memory?.grow(declared * COPIES.body)?.then(read) ?? read()
+}
+
+async function readChunks(
+  request: Request,
+  { bodyBytes, clientMs }: BodyLimits,
+  memory: Reservation | undefined,
+): Promise<Uint8Array> {
   const chunks: Uint8Array[] = []
   let size = 0
   const reader = request.body?.getReader()

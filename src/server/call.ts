@@ -14,7 +14,8 @@ import { BOOKMARK_HEADER, isFromBrowser } from './bookmark-cookie.ts'
 import { corsHeaders } from './cors.ts'
 import { LARGEST_UNPACED, paced, piecesOf } from './paced-body.ts'
 import { type RequestRecord, record } from './record.ts'
-import { errorReply, type Reply, toResponse } from './responses.ts'
+import { LocalHeaders, type Served, servedHeaders } from './reply-headers.ts'
+import { errorReply, type Reply, responseOf, toResponse } from './responses.ts'
 import { type RouteContext, trustConnection } from './route-context.ts'
 import { chooseDatabase, openDatabase, requestedDatabase } from './selection.ts'
 import type { Services } from './services.ts'
@@ -54,11 +55,11 @@ export function databaseRoute(
 ): (c: RouteContext) => Promise<Response> {
   const { settings, cookies } = services
   const inPath = path.includes(':database')
+  const localHeaders = new LocalHeaders(settings.region)
   return async (c) => {
     const request = c.req.raw
     const address = (): string => clientAddress(c, settings.access)
     const entry: RequestRecord = { path, began: performance.now(), address }
-    const headers = corsHeaders(request)
     let bookmark = request.headers.get(BOOKMARK_HEADER) ?? undefined
     let database: Database | undefined
     let reply: CallReply
@@ -98,24 +99,31 @@ export function databaseRoute(
     }
     database?.release()
     if (entry.context?.isLarge) await nextTurn()
-    Object.assign(headers, reply.headers)
-    headers['x-nearside-region'] = settings.region
     const { context } = entry
-    if (database && context) {
-      const { state, bookmarks } = database.replica
-      const { age } = state
-      const issued = context.bookmark || bookmarks.start
-      headers['x-nearside-route'] = context.route
-      headers[BOOKMARK_HEADER] = issued
-      if (age !== undefined) headers['x-nearside-age'] = age.toFixed(3)
-      // Signing would slow the local reads of servers, which keep no cookies.
-      if (issued !== bookmark && (context.route !== 'local' || isFromBrowser(request))) {
-        headers['set-cookie'] = await cookies.write(c, database.name, issued)
-      }
-    }
+    const served = database && context && servedBy(database, context)
+    const isLocal = served?.route === 'local'
+    // Signing would slow the local reads of servers, which keep no cookies.
+    const isPlain = isLocal && !isFromBrowser(request)
+    const cookie =
+      database && served && served.bookmark !== bookmark && !isPlain
+        ? { 'set-cookie': await cookies.write(c, database.name, served.bookmark) }
+        : undefined
     record(services, entry, reply.status)
-    return toResponse(sending(reply, context?.memory, c, settings.limits), headers)
+    const sent = sending(reply, context?.memory, c, settings.limits)
+    if (isPlain && served.age !== undefined && !reply.headers)
+      return responseOf(sent, localHeaders.of(reply.type, served.bookmark, served.age))
+    return toResponse(sent, {
+      ...corsHeaders(request),
+      ...reply.headers,
+      'x-nearside-region': settings.region,
+      ...(served && servedHeaders(served)),
+      ...cookie,
+    })
   }
+}
+
+function servedBy({ replica }: Database, { route, bookmark }: RequestContext): Served {
+  return { route, bookmark: bookmark || replica.bookmarks.start, age: replica.state.age }
 }
 
 /** A reply that holds its request's memory for as long as it is being sent, and no longer. */

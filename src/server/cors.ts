@@ -9,6 +9,8 @@ import { cors } from 'hono/cors'
 const PREFLIGHT_CACHE_SECONDS = 7200
 const EXPOSED = 'x-nearside-route, x-nearside-region, x-nearside-age, x-nearside-bookmark'
 
+export const ANY_ORIGIN = { 'access-control-allow-origin': '*' } as const
+
 export const preflight: MiddlewareHandler = cors({
   origin: (origin) => origin || '*',
   credentials: true,
@@ -22,7 +24,7 @@ export const preflight: MiddlewareHandler = cors({
  */
 export function corsHeaders(request: Request): Record<string, string> {
   const origin = request.headers.get('origin')
-  if (!origin) return { 'access-control-allow-origin': '*' }
+  if (!origin) return { ...ANY_ORIGIN }
   return {
     'access-control-allow-origin': origin,
     'access-control-allow-credentials': 'true',

@@ -1,9 +1,13 @@
 import { COPIES } from '../config/memory.ts'
 import { garbage } from '../garbage.ts'
 import type { Codec } from '../hrana/codec.ts'
+import { pipelineJson } from '../hrana/encode.ts'
 import { SMALL_CHARS } from '../hrana/json-shape.ts'
 import { bytesOf } from '../hrana/pieces.ts'
-import type { Version } from '../hrana/types.ts'
+import type { CursorBody, PipelineBody, Version } from '../hrana/types.ts'
+import type { Entries } from '../stream/entries.ts'
+import { entriesOf } from '../stream/local-cursor.ts'
+import { readKnown } from '../stream/local-read.ts'
 import { Pipeline } from '../stream/pipeline.ts'
 import type { PlannedCursor } from '../stream/plan.ts'
 import { Resolver } from '../stream/resolver.ts'
@@ -53,9 +57,33 @@ function weighed(call: Call, codec: Codec, kind: 'Pipeline' | 'Cursor'): Promise
   })
 }
 
-export async function answerPipeline(call: Call, version: Version, codec: Codec): Promise<Reply> {
+export async function answerPipeline(call: Call, version: 2 | 3, codec: Codec): Promise<Reply> {
+  const body = await weighed(call, codec, 'Pipeline')
+  const { known } = call.services
+  const read = codec.isBinary ? undefined : known.pipelines[version].recognise(body)
+  if (read) {
+    const { baton, pipeline } = read.shape.decoded
+    const http = baton == null && pipeline.closes ? undefined : new HttpStream(call, baton)
+    const answer = await readKnown(call.database, read, call.context)
+    if (answer) {
+      known.answered++
+      const next = http && !pipeline.closes ? http.baton : null
+      return {
+        type: codec.pipelineType,
+        body: pipelineJson(next, pipeline.merge(answer.results ?? [])),
+      }
+    }
+  }
+  return runPipeline(call, await codec.decodePipeline(body), version, codec)
+}
+
+async function runPipeline(
+  call: Call,
+  { baton, requests }: PipelineBody,
+  version: Version,
+  codec: Codec,
+): Promise<Reply> {
   const { context } = call
-  const { baton, requests } = await codec.decodePipeline(await weighed(call, codec, 'Pipeline'))
   if (context.isLarge) await garbage.makeRoom()
   const http = new HttpStream(call, baton)
   const pipeline = new Pipeline(requests, version, http.stored, call.services.settings.limits)
@@ -68,15 +96,41 @@ export async function answerPipeline(call: Call, version: Version, codec: Codec)
 }
 
 export async function answerCursor(call: Call, codec: Codec): Promise<CallReply> {
+  const body = await weighed(call, codec, 'Cursor')
+  const { known } = call.services
+  const read = codec.isBinary ? undefined : known.cursors.recognise(body)
+  if (read) {
+    const http = new HttpStream(call, read.shape.decoded.baton)
+    const answer = await readKnown(call.database, read, call.context)
+    if (answer) {
+      known.answered++
+      return cursorReply(call, http, entriesOf(answer), codec)
+    }
+  }
+  return runCursor(call, await codec.decodeCursor(body), codec)
+}
+
+async function runCursor(
+  call: Call,
+  { baton, batch }: CursorBody,
+  codec: Codec,
+): Promise<CallReply> {
   const { context } = call
-  const { baton, batch } = await codec.decodeCursor(await weighed(call, codec, 'Cursor'))
   if (context.isLarge) await garbage.makeRoom()
   const http = new HttpStream(call, baton)
   const resolver = new Resolver(3, http.stored, call.services.settings.limits)
   const request = resolver.request({ type: 'batch', batch })
   context.index = resolver.index
   const [planned] = await http.stream.plan([request], context)
-  const { first, rest } = await http.stream.cursor(planned as PlannedCursor, context)
+  return cursorReply(call, http, await http.stream.cursor(planned as PlannedCursor, context), codec)
+}
+
+async function cursorReply(
+  call: Call,
+  http: HttpStream,
+  { first, rest }: Entries,
+  codec: Codec,
+): Promise<CallReply> {
   const start = await codec.cursorStart(http.baton, first)
   if (!rest) return { type: codec.cursorType, body: start }
   const next = async (): Promise<Uint8Array | undefined> => {

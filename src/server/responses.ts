@@ -41,10 +41,18 @@ const LARGEST_BUFFERED = 15 * 1024
 const GATHERED = { highWaterMark: 512 * 1024 }
 
 export function toResponse(
-  { status, type, body }: Reply<ReadableStream>,
+  reply: Reply<ReadableStream>,
   headers: Record<string, string>,
 ): Response {
-  headers['content-type'] = type
+  headers['content-type'] = reply.type
+  return responseOf(reply, headers)
+}
+
+/** As `toResponse`, with headers that name the content type already. */
+export function responseOf(
+  { status, body }: Reply<ReadableStream>,
+  headers: Record<string, string> | Headers,
+): Response {
   if (body === null || body instanceof ReadableStream)
     return new Response(body, { status, headers })
   if (!Array.isArray(body) && body.length <= LARGEST_BUFFERED)

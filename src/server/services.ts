@@ -11,6 +11,7 @@ import type { Provisioner } from '../provision/provisioner.ts'
 import type { Removals } from '../provision/removals.ts'
 import type { Batons } from '../stream/baton.ts'
 import type { BookmarkCookies } from './bookmark-cookie.ts'
+import type { KnownRequests } from './known-requests.ts'
 import type { StatementStats } from './statement-stats.ts'
 
 /** What the routes work with. */
@@ -31,4 +32,5 @@ export interface Services {
   metrics: Metrics
   traffic: Traffic
   statements: StatementStats
+  known: KnownRequests
 }

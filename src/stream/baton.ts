@@ -58,6 +58,11 @@ export class Batons {
   }
 }
 
+/** Whether it is missing or claims to carry nothing. Only `open` tells whether it is the caller's. */
+export function isEmptyBaton(baton: string | null | undefined): boolean {
+  return baton == null || baton.startsWith(EMPTY)
+}
+
 function emptyBaton(scope: string): string {
   return EMPTY + Bun.hash.crc32(scope).toString(36)
 }

@@ -3,6 +3,7 @@ import type { Reservation } from '../memory-budget.ts'
 import type { Connections } from '../origin/connections.ts'
 import type { Origin } from '../origin/origin.ts'
 import type { QueryCheck } from '../origin/query-check.ts'
+import type { Answer } from '../pool/read.ts'
 import type { Replica } from '../replica/replica.ts'
 import type { Analysis, Question } from '../sql/analysis.ts'
 import type { Permission } from './permission.ts'
@@ -27,7 +28,7 @@ export interface Backend {
   ): Promise<Analysis<Q>>
   /** Whether verification has shown that a statement of the task gets a wrong answer here. */
   isDistrusted(task: Task): boolean
-  noteLocalRead(task: Task): void
+  noteLocalRead(task: () => Task): void
   /** Tells the other nodes that the origin has changed, or may have. */
   announce(): void
 }
@@ -58,6 +59,8 @@ export interface RequestContext {
   route: Route
   /** The round trip that a local read has spared its caller. */
   savedMs?: number
+  /** The run by its known shape, if that gave no answer. It is not made a second time. */
+  firstRun?: Promise<Answer>
   /** What it ran. */
   planned?: Planned[]
   /** Why it went to the origin. */

@@ -2,11 +2,15 @@ import { toHranaError } from '../errors.ts'
 import { errorEntry } from '../hrana/encode.ts'
 import { wrapped } from '../hrana/pieces.ts'
 import { cursorLost } from '../pool/held-cursor.ts'
-import type { HeldCursor } from '../pool/read.ts'
-import type { MoreEntries } from './entries.ts'
+import type { Answer, HeldCursor } from '../pool/read.ts'
+import type { Entries, MoreEntries } from './entries.ts'
+
+export function entriesOf({ entries = '', rest }: Answer): Entries {
+  return { first: entries, rest: rest && localEntries(rest) }
+}
 
 /** The rest of a cursor that a reader holds. Rows have been sent, so the origin cannot take over. */
-export function localEntries(cursor: HeldCursor): MoreEntries {
+function localEntries(cursor: HeldCursor): MoreEntries {
   let ended = false
   return {
     async next() {

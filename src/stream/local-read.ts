@@ -3,8 +3,10 @@ import { garbage } from '../garbage.ts'
 import { isError, sizeOf } from '../hrana/pieces.ts'
 import type { Task } from '../ipc/messages.ts'
 import { taskText, taskTextInSlices } from '../ipc/wire.ts'
+import type { Reservation } from '../memory-budget.ts'
 import type { Answer } from '../pool/read.ts'
 import type { Backend, RequestContext } from './context.ts'
+import type { KnownRead } from './known-reads.ts'
 
 /** A result up to this size is not worth counting. */
 const UNCOUNTED_CHARS = 16 * 1024
@@ -20,6 +22,71 @@ function sizeOfAnswer({ results = [], entries = '' }: Answer): number {
   return size
 }
 
+/** The answer, once the memory to send it has been reserved. */
+function reserved(answer: Answer, memory: Reservation): Answer {
+  const size = sizeOfAnswer(answer)
+  if (answer.rest && !memory.tryGrow(size * SENDING_COPIES + HELD_READER_BYTES)) {
+    answer.rest.stop()
+    return { fallback: 'no-reader' }
+  }
+  if (answer.rest || size <= UNCOUNTED_CHARS || memory.tryGrow(size * SENDING_COPIES)) return answer
+  throw memory.refusal()
+}
+
+/** Notes that the replica has answered a request. */
+export function noteAnswered({ replica, origin }: Backend, context: RequestContext): void {
+  context.route = 'local'
+  context.reason = undefined
+  context.bookmark = replica.bookmarks.position
+  context.savedMs = origin.roundTripMs
+}
+
+/** Whether the replica may answer without waiting for anything. */
+function mayReadAtOnce(
+  backend: Backend,
+  task: Task,
+  { strong, bookmark }: RequestContext,
+): boolean {
+  const { state, bookmarks, usage } = backend.replica
+  return (
+    !strong &&
+    !state.forwardReason &&
+    (state.uncovered.isEmpty || !state.uncovered.affects(usage.readBy(task))) &&
+    (bookmark === undefined || bookmarks.areReached(bookmark)) &&
+    !backend.isDistrusted(task)
+  )
+}
+
+/** Answers a read of a known shape from the replica. Undefined leaves the request to a `Stream`. */
+export async function readKnown(
+  backend: Backend,
+  { shape, text }: KnownRead,
+  context: RequestContext,
+): Promise<Answer | undefined> {
+  const { task } = shape.decoded
+  if (!mayReadAtOnce(backend, task, context)) return undefined
+  const { memory, abandoned } = context
+  context.planned = shape.planned
+  backend.replica.noteRead(task)
+  const reading = backend.replica.read(task, text, { owner: memory.owner, abandoned })
+  let answer: Answer
+  try {
+    answer = await reading
+  } catch {
+    context.firstRun = reading
+    return undefined
+  }
+  if (!answer.fallback) answer = reserved(answer, memory)
+  if (answer.fallback) {
+    answer.rest?.stop()
+    context.firstRun = Promise.resolve(answer)
+    return undefined
+  }
+  noteAnswered(backend, context)
+  backend.noteLocalRead(() => JSON.parse(text))
+  return answer
+}
+
 /**
  * Runs a task on the replica within the memory budget. A reader stops at a result that turns out large,
  * and it runs again once there is room for the largest. A read changes nothing, so it can be refused late.
@@ -27,22 +94,13 @@ function sizeOfAnswer({ results = [], entries = '' }: Answer): number {
 export async function readLocally(
   { replica, origin }: Backend,
   task: Task,
-  { memory, abandoned, isLarge }: RequestContext,
+  { memory, abandoned, isLarge, firstRun }: RequestContext,
 ): Promise<Answer> {
   const asker = { owner: memory.owner, abandoned }
   const text = isLarge ? await taskTextInSlices(task) : taskText(task)
   if (isLarge) await garbage.makeRoom()
-  const answer = await replica.read(task, text, asker)
-  if (answer.fallback !== 'large' || task.kind !== 'requests') {
-    const size = sizeOfAnswer(answer)
-    if (answer.rest && !memory.tryGrow(size * SENDING_COPIES + HELD_READER_BYTES)) {
-      answer.rest.stop()
-      return { fallback: 'no-reader' }
-    }
-    if (answer.rest || size <= UNCOUNTED_CHARS || memory.tryGrow(size * SENDING_COPIES))
-      return answer
-    throw memory.refusal()
-  }
+  const answer = await (firstRun ?? replica.read(task, text, asker))
+  if (answer.fallback !== 'large' || task.kind !== 'requests') return reserved(answer, memory)
   const before = memory.bytes
   // What the body holds is mostly garbage by now, and the two need not fit side by side.
   await memory.grow(Math.max(origin.limits.responseBytes * COPIES.result - before, 0))

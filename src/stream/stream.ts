@@ -14,8 +14,8 @@ import type { Backend, RequestContext } from './context.ts'
 import type { Entries } from './entries.ts'
 import { forward } from './forward.ts'
 import { forwardCursor } from './forward-cursor.ts'
-import { localEntries } from './local-cursor.ts'
-import { readLocally } from './local-read.ts'
+import { entriesOf } from './local-cursor.ts'
+import { noteAnswered, readLocally } from './local-read.ts'
 import { checkPermission } from './permission.ts'
 import {
   altersStream,
@@ -88,8 +88,7 @@ export class Stream {
     try {
       if (this.#prefix([planned], context) === 0) return await toOrigin()
       const local = await this.#read({ kind: 'cursor', steps }, context, toOrigin)
-      if ('first' in local) return local
-      return { first: local.entries ?? '', rest: local.rest && localEntries(local.rest) }
+      return 'first' in local ? local : entriesOf(local)
     } catch (error) {
       if (error instanceof QueryTimeout) return { first: errorEntry(error) }
       this.#failed([planned], error)
@@ -178,7 +177,7 @@ export class Stream {
     }
     const hasDemands = bookmark !== undefined || context.index !== undefined
     const mayWait = hasDemands || !replica.state.uncovered.isEmpty
-    replica.noteRead(task)
+    if (!context.firstRun) replica.noteRead(task)
     const reason = mayWait
       ? await this.#forwardReasonFor(task, context)
       : replica.state.forwardReason
@@ -197,11 +196,8 @@ export class Stream {
         return outcome.value
       }
     }
-    context.route = 'local'
-    context.reason = undefined
-    context.bookmark = replica.bookmarks.position
-    context.savedMs = this.#backend.origin.roundTripMs
-    this.#backend.noteLocalRead(task)
+    noteAnswered(this.#backend, context)
+    this.#backend.noteLocalRead(() => task)
     return answer
   }
 

@@ -1,0 +1,65 @@
+/** A request's shape is its JSON with a hole for each value, so that it stays the same as arguments change. */
+
+/** JSON never holds it unescaped. */
+const HOLE = '\0'
+const UNESCAPED = String.raw`[^"\\\x00-\x1f]*`
+const ESCAPE = String.raw`\\(?:["\\/bfnrt]|u(?![dD][^0-7])[\da-fA-F]{4})`
+const DIGIT = '[A-Za-z0-9+/]'
+
+/**
+ * Values that `schemas.ts` is sure to take, as clients write them. Any other, such as an integer of 19
+ * digits or an escaped surrogate, stays a part of the shape.
+ */
+const CONTENTS = [
+  String.raw`"integer", ?"value": ?"-?\d{1,18}"`,
+  String.raw`"float", ?"value": ?-?(?:0|[1-9]\d{0,24})(?:\.\d+)?(?:[eE][+-]?\d{1,2})?`,
+  `"text", ?"value": ?"${UNESCAPED}(?:${ESCAPE}${UNESCAPED})*"`,
+  '"null"',
+  `"blob", ?"base64": ?"(?:${DIGIT}{4})*(?:${DIGIT}[AQgw](?:==)?|${DIGIT}{2}[AEIMQUYcgkosw048]=?)?"`,
+]
+/** In valid JSON this cannot begin inside a string, where its first quote would be escaped. */
+const VALUE = new RegExp(`\\{"type": ?(?:${CONTENTS.join('|')})\\}`, 'g')
+
+export interface ShapedRequest {
+  shape: string
+  /** The JSON of each hole's value. */
+  values: string[]
+}
+
+/** Undefined for text with a NUL, which is not JSON and could pass for a hole. */
+export function splitValues(json: string): ShapedRequest | undefined {
+  if (json.includes(HOLE)) return undefined
+  const values: string[] = []
+  let shape = ''
+  let from = 0
+  for (let match = VALUE.exec(json); match; match = VALUE.exec(json)) {
+    shape += json.slice(from, match.index) + HOLE
+    values.push(match[0])
+    from = VALUE.lastIndex
+  }
+  return { shape: shape + json.slice(from), values }
+}
+
+/** A shape with stand-ins for its values, which can be found again in whatever is made of the request. */
+export class StandIns {
+  readonly json: string
+  readonly #name = crypto.randomUUID()
+
+  constructor(shape: string) {
+    let count = 0
+    this.json = shape.replaceAll(HOLE, () => `{"type":"text","value":"${this.#name}${count++}"}`)
+  }
+
+  /** Gives what puts a request's values in the places of the stand-ins in this JSON. */
+  fillerOf(json: string): (values: string[]) => string {
+    const parts = json.split(new RegExp(`\\{"type":"text","value":"${this.#name}(\\d+)"\\}`))
+    const texts = parts.filter((_, at) => at % 2 === 0)
+    const holes = parts.filter((_, at) => at % 2 === 1).map(Number)
+    return (values) => {
+      let filled = texts[0] as string
+      for (let at = 0; at < holes.length; at++)
+        filled += (values[holes[at] as number] as string) + texts[at + 1]
+      return filled
+    }
+  }
+}

@@ -132,13 +132,15 @@ const other = fill(
   ],
 )
 const sql = fc.oneof({ arbitrary: read, weight: 3 }, { arbitrary: other, weight: 2 })
-const stmt = fc
-  .tuple(sql, fc.array(value, { minLength: 12, maxLength: 12 }), fc.nat(19), fc.nat(9))
-  .map(([sql, values, slip, rows]) => ({
-    sql,
-    args: values.slice(0, sql.split('?').length - (slip === 19 ? 0 : 1)),
-    want_rows: rows < 9,
-  }))
+const statementOf = (sql) =>
+  fc
+    .tuple(sql, fc.array(value, { minLength: 12, maxLength: 12 }), fc.nat(19), fc.nat(9))
+    .map(([sql, values, slip, rows]) => ({
+      sql,
+      args: values.slice(0, sql.split('?').length - (slip === 19 ? 0 : 1)),
+      want_rows: rows < 9,
+    }))
+const stmt = statementOf(sql)
 
 const condition = fc.constantFrom(
   () => null,
@@ -192,11 +194,15 @@ test.each([
   ['cloud', 'always'],
   ['sqld', 'off'],
 ])(
-  'a node in front of %s, with packed rows %s, answers generated streams as a twin does',
-  async (kind, packing) => {
+  'a node in front of %s, with packed rows and known shapes %s, answers generated streams as a twin does',
+  async (kind, when) => {
     const [origin, twin] = await Promise.all([rig.origin(kind), rig.origin(kind)])
     await Promise.all([run(origin, SCHEMA), run(twin, SCHEMA)])
-    const node = await rig.node(origin, { QUIET: '1', NEARSIDE_PACKED_ROWS: packing })
+    const node = await rig.node(origin, {
+      QUIET: '1',
+      NEARSIDE_PACKED_ROWS: when,
+      NEARSIDE_KNOWN_SHAPES: when,
+    })
     const routes = []
     const property = fc.asyncProperty(
       fc.array(turn, { minLength: 1, maxLength: 5 }),
@@ -213,8 +219,19 @@ test.each([
     )
     // The data moves on with each run, so a failing run cannot be shrunk.
     await fc.assert(property, { seed: SEED, numRuns: RUNS, endOnFailure: true })
+    // Only a read on a stream that holds nothing can be answered by its shape.
+    const alone = fc.asyncProperty(statementOf(read), async (stmt) => {
+      const requests = [{ type: 'execute', stmt }, CLOSE]
+      const [ours, theirs] = await Promise.all([node, twin].map((at) => pipeline(at, requests)))
+      expect([ours.status, comparable(ours.results)]).toEqual([
+        theirs.status,
+        comparable(theirs.results),
+      ])
+    })
+    await fc.assert(alone, { seed: SEED, numRuns: RUNS })
     expect(routes.filter((route) => route === 'local').length).toBeGreaterThan(RUNS / 4)
-    expect((await metricOf(node, 'packed_reads_total')) > 0).toBe(packing === 'always')
+    for (const metric of ['packed_reads_total', 'known_reads_total'])
+      expect((await metricOf(node, metric)) > RUNS / 4).toBe(when === 'always')
     const all = 'SELECT * FROM joined ORDER BY id, k'
     expect(comparable((await query(node, all)).results)).toEqual(
       comparable((await query(twin, all)).results),

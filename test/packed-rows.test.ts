@@ -36,7 +36,10 @@ beforeAll(async () => {
     origin,
     `CREATE TABLE kinds (id INTEGER PRIMARY KEY, ${TYPES.map((type, at) => `c${at} ${type}`)});
      CREATE TABLE page (id INTEGER PRIMARY KEY, name TEXT, score REAL, photo BLOB);
-     INSERT INTO page ${series(3000, "x, iif(x % 9, 'né' || x, NULL), x / 7.0, randomblob(x % 20)")};`,
+     INSERT INTO page ${series(3000, "x, iif(x % 9, 'né' || x, NULL), x / 7.0, randomblob(x % 20)")};
+     CREATE INDEX page_by_score ON page (score);
+     CREATE TABLE computed (n, list AS (json_array(n)));
+     INSERT INTO computed VALUES (1), ('a');`,
   )
   node = await rig.node(origin, {
     NEARSIDE_PACKED_ROWS: 'always',
@@ -77,10 +80,12 @@ test('any value in a column of any type', async () => {
   const property = fc.asyncProperty(fc.array(row, { maxLength: 6 }), async (rows) => {
     const steps = rows.map((args) => ({ stmt: { sql: insert, args } }))
     await pipeline(node, [batch('DELETE FROM kinds', ...steps), CLOSE])
-    if (await expectAsOrigin('SELECT * FROM kinds ORDER BY c6, id DESC')) packed++
+    // Sorted rows are packed after the query, and the others inside its loop.
+    for (const order of ['c6, id DESC', 'id DESC'])
+      if (await expectAsOrigin(`SELECT * FROM kinds ORDER BY ${order}`)) packed++
   })
   await fc.assert(property, { seed: SEED, numRuns: RUNS })
-  expect(packed).toBeGreaterThan(RUNS / 2)
+  expect(packed).toBeGreaterThan(RUNS)
 })
 
 test('any float, to its last bit', async () => {
@@ -111,6 +116,9 @@ test.each([
   ],
   ['an order that no index gives', 'SELECT * FROM page ORDER BY photo DESC, id LIMIT 100'],
   ['more rows than it had before', 'SELECT * FROM page'],
+  ['a generated column that SQLite knows to be JSON', 'SELECT * FROM computed'],
+  ['a join', 'SELECT * FROM page a LEFT JOIN page b ON b.id = a.id * 2 WHERE a.id > 1490 LIMIT 20'],
+  ['distinct values from an index', 'SELECT DISTINCT score FROM page ORDER BY 1 DESC LIMIT 5'],
   ['the same name twice', 'SELECT id, id, name AS id FROM page LIMIT 50'],
 ])('%s', async (_, sql) => {
   expect(await expectAsOrigin(sql)).toBeGreaterThan(0)
@@ -119,6 +127,46 @@ test.each([
 test('a result that grows past the rows which were expected is not cut short', async () => {
   for (const rows of [1, 255, 256, 257, 600, 3000, 2])
     await expectAsOrigin('SELECT id, name FROM page WHERE id <= ?', [int(rows)])
+})
+
+const COUNTS = [int(3), float(40), int(0), text('7'), int(1000), int(1001), int(-1), int(2500)]
+
+test.each([
+  ['LIMIT ?', (count) => [count]],
+  ['LIMIT ? OFFSET ?', (count) => [count, int(5)]],
+  ['LIMIT ?, ?', (count) => [int(5), count]],
+  ['LIMIT ?2 OFFSET ?1 -- the rest', (count) => [int(5), count]],
+  ['LIMIT ? + 1', (count) => [count]],
+  ['LIMIT 10 OFFSET ?', (count) => [count]],
+  ['LIMIT (SELECT ? LIMIT 1)', (count) => [count]],
+])('a page by %s, in either order, whatever the count', async (limit, argsFor) => {
+  let packed = 0
+  for (const order of ['score DESC', 'name, id'])
+    for (const count of COUNTS)
+      packed += await expectAsOrigin(
+        `SELECT id, name FROM page ORDER BY ${order} ${limit}`,
+        argsFor(count),
+      )
+  expect(packed).toBeGreaterThan(COUNTS.length)
+})
+
+test.each([[float(1.5)], [NULL], [text('many')]])(
+  'a LIMIT of %j fails as at the origin',
+  async (count) => {
+    const sql = 'SELECT id, name FROM page LIMIT ?'
+    await expectAsOrigin(sql, [int(5)])
+    const [ours, theirs] = await Promise.all(
+      [node, origin].map((at) => query(at, sql, { args: [count] })),
+    )
+    expect([ours.rows, ours.results]).toEqual([undefined, theirs.results])
+  },
+)
+
+test('a value that is chosen at random is chosen once', async () => {
+  const sql = `SELECT (SELECT n FROM mixed WHERE page.id ORDER BY random()) FROM page LIMIT 200`
+  await run(node, "CREATE TABLE mixed (n); INSERT INTO mixed VALUES ('text'), (x'ab')")
+  const { rows } = await query(node, sql)
+  expect(new Set(rows.flat())).toEqual(new Set(['text', 'qw']))
 })
 
 test('text that is not UTF-8 fails as it does the general way, and the reader lives', async () => {

@@ -6,16 +6,14 @@ import { type CellEncoding, valueJson } from './wrapper.ts'
 const PASSING_STEP = /^(CO-ROUTINE|SCAN) (\(subquery-\d+\)|[0-9a-f-]{36})$/
 const SKIPPED_AT_ONCE = 128
 
-/** Whether SQLite visits the same rows in the same way for both queries. */
-export function isPlannedAlike(engine: Engine, one: string, other: string): boolean {
-  const planOf = (sql: string): string =>
-    engine
-      .explain(`EXPLAIN QUERY PLAN ${sql}`)
-      .map((row) => String(row[3]))
-      .filter((step) => !PASSING_STEP.test(step))
-      .map((step) => step.replace(/(subquery[- ]|join-)\d+/gi, '$1'))
-      .join('\n')
-  return planOf(one) === planOf(other)
+/** The steps in which SQLite would visit a query's rows. */
+export function planOf(engine: Engine, sql: string): string {
+  return engine
+    .explain(`EXPLAIN QUERY PLAN ${sql}`)
+    .map((row) => String(row[3]))
+    .filter((step) => !PASSING_STEP.test(step))
+    .map((step) => step.replace(/(subquery[- ]|join-)\d+/gi, '$1'))
+    .join('\n')
 }
 
 /**

@@ -5,10 +5,11 @@ import { parametersOf } from '../sql/parameters.ts'
 import { featuresOf } from '../sql/probes.ts'
 import { keywordOf, splitStatements, textOf } from '../sql/split.ts'
 import { Trait } from '../sql/traits.ts'
-import { AsWritten, isPlannedAlike } from './as-written.ts'
+import { AsWritten, planOf } from './as-written.ts'
 import { bind } from './bind.ts'
 import type { Engine, EngineColumn, EngineStatement } from './engine.ts'
 import { NotLocal, StatementError } from './failure.ts'
+import { limitOf } from './packed/limit.ts'
 import { type PackedResult, PackedRows } from './packed/rows.ts'
 import { packedColumn } from './packed/sql.ts'
 import type { Framing } from './packed/unpack.ts'
@@ -93,18 +94,22 @@ export class Query {
     this.#statement = isBare ? written : engine.prepare(wrapped)
     if (!this.reusable) return
     const isNested = compound || constructs.has('subquery')
-    const isReplanned = isNested && !isPlannedAlike(engine, text, wrapped)
+    const isReplanned = isNested && planOf(engine, text) !== planOf(engine, wrapped)
     // In these, SQLite can leave an integer in a REAL column. A subquery does so to an aggregate's.
     const mayTurnIntegers =
       compound || constructs.has('generated real') || (isNested && constructs.has('aggregate'))
     if (!isReplanned && !mayTurnIntegers)
-      this.#packed = new PackedRows(
-        engine,
+      this.#packed = new PackedRows(engine, {
         text,
-        written.columns.map((column, at) =>
+        limit: limitOf(sql, tokens),
+        columns: written.columns.map((column, at) =>
           packedColumn(column, this.#encodings[at] as CellEncoding),
         ),
-      )
+        showsRecords:
+          !isNested &&
+          !constructs.has('aggregate') &&
+          written.columns.every((column) => schema.isInRecord(column)),
+      })
     else if (!isBare) this.#asWritten = new AsWritten(written, isReplanned)
   }
 

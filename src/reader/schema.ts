@@ -53,6 +53,12 @@ export class Schema {
     return this.#objects.get(foldCase(table))?.isStored === false
   }
 
+  /** Whether the column shows a value as a table's record holds it, with nothing computed. */
+  isInRecord({ table }: EngineColumn): boolean {
+    const object = table === null ? undefined : this.#objects.get(foldCase(table))
+    return object?.isStored === true && object.parsed?.generated.columns.length === 0
+  }
+
   /** Whether the column shows a table's INTEGER PRIMARY KEY, which holds nothing but integers. */
   isRowid({ table, column, type }: EngineColumn): boolean {
     if (table === null || type?.toUpperCase() !== 'INTEGER') return false

@@ -19,7 +19,7 @@ export type CellEncoding =
 const LARGEST_VALUE = 5_000_000
 const TEXT_TAG = 't'.charCodeAt(0)
 const UTF8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true })
-const RESULT = `"${crypto.randomUUID()}"`
+export const RESULT = `"${crypto.randomUUID()}"`
 
 const ENCODERS: Record<CellEncoding, (column: string) => string> = {
   bare: (column) => column,
@@ -34,29 +34,21 @@ function encodeColumn(column: string, encoding: CellEncoding): string {
   return ENCODERS[encoding](column)
 }
 
-/**
- * Selects expressions over the query's columns, which are named `c0`, `c1` and so on. The OFFSET keeps
- * SQLite from flattening the query, which would evaluate its own expressions twice.
- */
-export function selectFrom(
-  query: string,
-  width: number,
-  expressions: string[],
-  limit = '-1',
-): string {
+/** Makes a query the table `RESULT`, whose columns are named `c0`, `c1` and so on. */
+export function withResult(query: string, width: number): string {
   const names = Array.from({ length: width }, (_, index) => `c${index}`)
-  // The addon copies each column's name on every fetch.
-  const selected = expressions.map((expression) => `${expression} c`)
-  return `WITH ${RESULT}(${names}) AS NOT MATERIALIZED (${query})
-    SELECT ${selected} FROM (SELECT * FROM ${RESULT} LIMIT ${limit} OFFSET 0)`
+  return `WITH ${RESULT}(${names}) AS NOT MATERIALIZED (${query})`
+}
+
+/** The OFFSET keeps SQLite from flattening the query, which would evaluate its own expressions twice. */
+export function unflattened(limit: string): string {
+  return `(SELECT * FROM ${RESULT} LIMIT ${limit} OFFSET 0)`
 }
 
 export function wrapQuery(query: string, encodings: CellEncoding[]): string {
-  return selectFrom(
-    query,
-    encodings.length,
-    encodings.map((encoding, index) => encodeColumn(`c${index}`, encoding)),
-  )
+  // The addon copies each column's name on every fetch.
+  const selected = encodings.map((encoding, at) => `${encodeColumn(`c${at}`, encoding)} c`)
+  return `${withResult(query, encodings.length)} SELECT ${selected} FROM ${unflattened('-1')}`
 }
 
 /**

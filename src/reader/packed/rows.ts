@@ -1,16 +1,19 @@
 import { isUtf8 } from 'node:buffer'
 import { codeOf } from '../../errors.ts'
 import type { Packing } from '../../ipc/messages.ts'
-import { isPlannedAlike } from '../as-written.ts'
+import { planOf } from '../as-written.ts'
 import type { Cell, Engine, EngineStatement } from '../engine.ts'
 import { NotLocal } from '../failure.ts'
 import { output } from '../output.ts'
+import type { Limit } from './limit.ts'
 import { type PackedColumn, packedSql } from './sql.ts'
 import { type Framing, mostUnpacked, UNEXPECTED_FLOAT, unpack } from './unpack.ts'
 
 /** A query is worth packing once it has given this many rows, in cells this small. */
 const WORTH = { rows: 200, bytesPerCell: 256 }
 const LEAST_ROW_BOUND = 256
+/** A query's own LIMIT up to this is bound enough, however few rows it has given. */
+const SMALL_LIMIT = 1000
 /** The most that SQLite hands over. What it builds first is bounded by the rows, and by its heap. */
 const MOST_PACKED_BYTES = 3 * 1024 * 1024
 /** Once one column has had a float, all of these are expected to. */
@@ -27,21 +30,37 @@ export interface PackedResult {
   bytes: number
 }
 
+export interface PackableQuery {
+  text: string
+  limit: Limit | undefined
+  columns: PackedColumn[]
+  /** Whether it only picks stored columns from tables, so that reading one twice changes nothing. */
+  showsRecords: boolean
+}
+
+interface Prepared {
+  statement: EngineStatement
+  /** It gives all rows only if there are fewer than this. */
+  rowBound: number
+  /** Whether nothing but the query's own LIMIT keeps it to that. */
+  reliesOnLimit: boolean
+}
+
 /** The fast way to run one query, and the choice of when to try it. It gives the same values or none. */
 export class PackedRows {
   static mode: Packing = 'auto'
   readonly #engine: Engine
-  readonly #query: string
+  readonly #query: PackableQuery
   readonly #columns: PackedColumn[]
-  #prepared: { statement: EngineStatement; rowBound: number } | undefined
+  #prepared: Prepared | undefined
   #seen = { rows: 0, chars: 0, mostRows: 0 }
   /** How many runs go the general way before it is tried again, and how many will after the next failure. */
   #pause = { left: 0, next: 1 }
 
-  constructor(engine: Engine, query: string, columns: PackedColumn[]) {
+  constructor(engine: Engine, query: PackableQuery) {
     this.#engine = engine
     this.#query = query
-    this.#columns = columns
+    this.#columns = query.columns
   }
 
   /** Call after a run has gone the general way to its end. */
@@ -78,7 +97,7 @@ export class PackedRows {
   }
 
   #run(args: Cell[], framing: Framing, mostBytes: number): PackedResult | undefined {
-    const prepared = this.#prepare()
+    const prepared = this.#preparedFor(args)
     if (!prepared) return undefined
     const [count, blob] = prepared.statement.only(args) as [bigint, Uint8Array | null]
     const rows = Number(count)
@@ -96,14 +115,32 @@ export class PackedRows {
     return { text: output.keep(end), rows, bytes: end - start }
   }
 
-  #prepare(): { statement: EngineStatement; rowBound: number } | undefined {
-    const { mostRows } = this.#seen
-    if (this.#prepared && mostRows < this.#prepared.rowBound) return this.#prepared
-    const rows = Math.max(2 * mostRows, LEAST_ROW_BOUND)
-    const sql = packedSql(this.#query, this.#columns, rows, MOST_PACKED_BYTES)
-    if (isPlannedAlike(this.#engine, this.#query, sql))
-      this.#prepared = { statement: this.#engine.prepare(sql), rowBound: rows }
-    else [this.#prepared, this.#pause.left] = [undefined, Number.POSITIVE_INFINITY]
+  #preparedFor(args: Cell[]): Prepared | undefined {
+    const limited = this.#query.limit?.rowsWith(args) ?? Number.POSITIVE_INFINITY
+    const { rowBound = 0, reliesOnLimit } = this.#prepared ?? {}
+    if (this.#seen.mostRows < rowBound && (!reliesOnLimit || limited < rowBound))
+      return this.#prepared
+    this.#prepared = this.#prepare(limited)
+    if (!this.#prepared) this.#pause.left = Number.POSITIVE_INFINITY
     return this.#prepared
+  }
+
+  /** The quickest form that keeps the query's plan. Its LIMIT lets `limited` rows through just now. */
+  #prepare(limited: number): Prepared | undefined {
+    const { text, limit, showsRecords } = this.#query
+    const expected = Math.max(2 * this.#seen.mostRows, LEAST_ROW_BOUND)
+    const reliesOnLimit = limited < expected || limited <= SMALL_LIMIT
+    const rowBound = reliesOnLimit ? Math.max(expected, SMALL_LIMIT + 1) : expected
+    const limitAt = reliesOnLimit ? limit?.start : undefined
+    const plan = planOf(this.#engine, text)
+    // A sort would have rows packed that it goes on to drop.
+    const suitsLoop = showsRecords && (!limit || reliesOnLimit) && !plan.includes('TEMP B-TREE')
+    for (const isInLoop of suitsLoop ? [true, false] : [false]) {
+      const source = { query: text, limitAt, mostRows: rowBound, isInLoop }
+      const sql = packedSql(source, this.#columns, MOST_PACKED_BYTES)
+      if (planOf(this.#engine, sql) === plan)
+        return { statement: this.#engine.prepare(sql), rowBound, reliesOnLimit }
+    }
+    return undefined
   }
 }

@@ -1,5 +1,5 @@
 import type { EngineColumn } from '../engine.ts'
-import { type CellEncoding, selectFrom } from '../wrapper.ts'
+import { type CellEncoding, RESULT, unflattened, withResult } from '../wrapper.ts'
 
 /**
  * The query that packs a whole result into one blob. Crossing into JavaScript costs more for each cell
@@ -65,19 +65,49 @@ function cellOf({ affinity, mayHoldFloats }: PackedColumn, at: number): string {
     WHEN +${cell} COLLATE BINARY<'' THEN json_array(${pairOf(cell)}) ${others}`
 }
 
-/** Gives one row: the number of rows, which stops at `mostRows`, and the blob, which is NULL past `mostBytes`. */
-export function packedSql(
-  query: string,
+/** A query, and how its rows get to be packed. */
+export interface PackedSource {
+  query: string
+  /** Where its own LIMIT begins, if that keeps it to few enough rows. Else it is cut at `mostRows`. */
+  limitAt: number | undefined
+  mostRows: number
+  /**
+   * Whether each row is packed inside the query's own loop. SQLite copies a subquery's text each time it
+   * is named, and this way copies only the packed row. It is for columns that may be read twice.
+   */
+  isInLoop: boolean
+}
+
+/** The packed row, and the table to select it from. */
+function rowsOf(
+  { query, limitAt, mostRows, isInLoop }: PackedSource,
   columns: PackedColumn[],
-  mostRows: number,
-  mostBytes: number,
-): string {
+): { prefix: string; row: string; from: string } {
   const cells = columns.map(cellOf)
   const arrays: string[] = []
   while (cells.length > 0) arrays.push(`json_array(${cells.splice(0, COLUMNS_PER_ARRAY)})`)
-  const rows = `group_concat(${arrays.join('||')},'')`
+  const row = arrays.join('||')
+  // The planner would choose another plan for a limit that it can read.
+  const cut = `0+${mostRows}`
+  if (!isInLoop) {
+    // A query with a LIMIT is never flattened into an aggregate.
+    const from = limitAt === undefined ? unflattened(cut) : RESULT
+    return { prefix: withResult(query, columns.length), row, from }
+  }
+  const limit = limitAt === undefined ? `LIMIT ${cut}` : query.slice(limitAt)
+  const from = `(SELECT ${row} r FROM ${RESULT} ${limit})`
+  return { prefix: withResult(query.slice(0, limitAt), columns.length), row: 'r', from }
+}
+
+/** Gives one row: the number of rows, and the blob, which is NULL past `mostBytes`. */
+export function packedSql(
+  source: PackedSource,
+  columns: PackedColumn[],
+  mostBytes: number,
+): string {
+  const { prefix, row, from } = rowsOf(source, columns)
+  const rows = `group_concat(${row},'')`
   // The blanks let text be read four bytes at a time.
   const blob = `CASE WHEN octet_length(${rows})<=${mostBytes} THEN CAST(${rows}||'    ' AS BLOB) END`
-  // The planner would choose another plan for a limit that it can read.
-  return selectFrom(query, columns.length, ['count(*)', blob], `0+${mostRows}`)
+  return `${prefix} SELECT count(*) c, ${blob} c FROM ${from}`
 }

@@ -9,6 +9,7 @@ import { createLog } from '../observe/log.ts'
 import { Origin } from '../origin/origin.ts'
 import { Download } from '../replica/sync/download.ts'
 import { CANNOT_ENCRYPT, probeProtocol } from '../replica/sync/probe.ts'
+import { directRoutes } from '../server/direct-routes.ts'
 import { listen } from '../server/listen.ts'
 import { VERSION } from '../version.ts'
 
@@ -33,7 +34,7 @@ export async function serve(): Promise<void> {
   await using stack = new AsyncDisposableStack()
   const listener = listen(settings)
   const services = await buildNode(settings, log, stack)
-  listener.serve(routesOf(services), services.memory)
+  listener.serve(routesOf(services), directRoutes(services), services.memory)
   if (settings.metrics) stack.use(serveMetrics(settings.metrics, services))
   const origin = originsOf(settings.databases)[0]?.url
   log.info({ version: VERSION, host: settings.host, port: listener.port, origin }, 'Listening')

@@ -158,10 +158,10 @@ export class Replica {
     }
   }
 
-  /** Call for each read. */
-  noteRead(task: Task): void {
+  /** Call for each read, with its SQL. */
+  noteRead(texts: string[]): void {
     const now = Date.now()
-    if (this.tracksTables) this.usage.noteRead(task, now)
+    if (this.tracksTables) this.usage.noteRead(texts, now)
     this.#freshness.noteRead(now, this.#origin.roundTripMs)
   }
 

@@ -25,7 +25,7 @@ export interface SchemaSource {
   ): Promise<{ version: string; objects?: SchemaObject[] } | undefined>
 }
 
-function textsOfTask(task: Task): string[] {
+export function textsOfTask(task: Task): string[] {
   if (task.kind === 'cursor') return task.steps.map(({ stmt }) => stmt.sql)
   return task.kind === 'requests' ? textsOfAll(task.requests) : []
 }
@@ -37,8 +37,11 @@ export class TableUsage {
   /** The content version at which the schema was last asked for. */
   #checkedVersion = -1
   #loading: object | undefined
-  /** The latest reads, as a ring. They are looked into only when there is a write. */
-  readonly #reads: { at: number; texts: string[] | undefined }[] = []
+  /**
+   * The latest reads, as a ring. They are looked into only when there is a write. An object for each
+   * would live just long enough to become old garbage.
+   */
+  readonly #reads = { times: [] as number[], texts: [] as (string[] | undefined)[] }
   #nextRead = 0
 
   constructor(source: SchemaSource) {
@@ -88,21 +91,21 @@ export class TableUsage {
     return this.#readBy(textsOfTask(task))
   }
 
-  noteRead(task: Task, now: number): void {
-    const texts = textsOfTask(task)
-    const isShort = charsOf(texts) <= MOST_REMEMBERED_CHARS
-    this.#reads[this.#nextRead] = { at: now, texts: isShort ? texts : undefined }
+  noteRead(texts: string[], now: number): void {
+    this.#reads.times[this.#nextRead] = now
+    this.#reads.texts[this.#nextRead] = charsOf(texts) <= MOST_REMEMBERED_CHARS ? texts : undefined
     this.#nextRead = (this.#nextRead + 1) % RECENT.count
   }
 
   /** Whether more than one read of these tables is to be expected within this time. */
   isReadOften(tables: Tables, withinMs: number, now: number): boolean {
-    const recent = this.#reads.filter(({ at }) => now - at < RECENT.ms)
-    const oldest = this.#reads[this.#nextRead]
-    const spanMs = oldest ? Math.min(Math.max(now - oldest.at, 1), RECENT.ms) : RECENT.ms
+    const { times, texts } = this.#reads
+    const recent = texts.filter((_, at) => now - (times[at] as number) < RECENT.ms)
+    const oldest = times[this.#nextRead]
+    const spanMs = oldest ? Math.min(Math.max(now - oldest, 1), RECENT.ms) : RECENT.ms
     // One read alone, such as the writer's own, never shows that they come often.
     let allowed = Math.max(spanMs / withinMs, 1)
-    return recent.some(({ texts }) => overlap(this.#readBy(texts), tables) && --allowed < 0)
+    return recent.some((each) => overlap(this.#readBy(each), tables) && --allowed < 0)
   }
 
   #readBy(texts: string[] | undefined): Tables {

@@ -1,6 +1,6 @@
 import { type BlockList, isIP } from 'node:net'
 import type { AccessSettings } from '../config/access.ts'
-import type { RouteContext } from './route-context.ts'
+import type { Incoming } from './route-context.ts'
 
 function plain(address: string): string {
   return address.trim().replace(/^::ffff:(?=\d+\.)/i, '')
@@ -16,11 +16,11 @@ function isTrusted(address: string, proxies: BlockList | undefined): boolean {
  * could have written.
  */
 export function clientAddress(
-  c: RouteContext,
+  c: Incoming,
   { trustedProxies, addressHeader }: AccessSettings,
 ): string {
   let address = plain(c.env.requestIP(c.req.raw)?.address ?? '')
-  const hops = c.req.header(addressHeader)?.split(',').map(plain) ?? []
+  const hops = c.req.raw.headers.get(addressHeader)?.split(',').map(plain) ?? []
   while (isTrusted(address, trustedProxies) && isIP(hops.at(-1) ?? ''))
     address = hops.pop() as string
   return address

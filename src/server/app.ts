@@ -4,15 +4,13 @@ import { VERSION } from '../version.ts'
 import { databaseRoute } from './call.ts'
 import { clerkWebhook, WEBHOOK_PATH } from './clerk-webhook.ts'
 import { corsHeaders, preflight } from './cors.ts'
-import { DATABASE_ROUTES } from './database-routes.ts'
+import { DATABASE_ROUTES, PREFIXES } from './database-routes.ts'
 import { exchange, oauthRoute, revoke } from './oauth.ts'
-import { errorReply, jsonReply, type Reply, toResponse } from './responses.ts'
+import { jsonReply, type Reply, refusal, toResponse } from './responses.ts'
 import type { Env, RouteContext } from './route-context.ts'
 import type { Services } from './services.ts'
 import { upgrade } from './socket/upgrade.ts'
 
-/** The path prefixes of database routes: none, Nearside's way to name a database, and sqld's. */
-const PREFIXES = ['', '/db/:database', '/dev/:database']
 const OK = { status: 'ok' }
 
 /** How long `/ready` waits for its trial read. After that, the last one counts. */
@@ -37,11 +35,7 @@ export function createApp(services: Services): Hono<Env> {
     const own = { 'x-nearside-region': settings.region, 'cache-control': 'no-store' }
     app.get(path, async (c) => toResponse(await answer(), { ...corsHeaders(c.req.raw), ...own }))
   }
-  const refuse = (error: unknown, c: RouteContext): Response => {
-    if (!(error instanceof NearsideError))
-      log.error({ err: error }, 'A request failed unexpectedly')
-    return toResponse(errorReply(error), corsHeaders(c.req.raw))
-  }
+  const refuse = (error: unknown, c: RouteContext): Response => refusal(error, c.req.raw, log)
 
   app.options('*', (c, next) =>
     /^\/(admin|console|metrics)/.test(c.req.path) ? next() : preflight(c, next),

@@ -1,6 +1,7 @@
 import { createHmac } from 'node:crypto'
-import { generateSignedCookie, getSignedCookie } from 'hono/cookie'
-import type { RouteContext } from './route-context.ts'
+import { generateSignedCookie } from 'hono/cookie'
+import { parseSigned } from 'hono/utils/cookie'
+import type { Incoming } from './route-context.ts'
 
 export const BOOKMARK_HEADER = 'x-nearside-bookmark'
 const cookieFor = (database: string): string =>
@@ -24,14 +25,15 @@ export class BookmarkCookies {
    * The bookmark in a request's cookie. One that another secret signed is of unknown worth, so it
    * counts as a garbled bookmark.
    */
-  async read(c: RouteContext, database: string): Promise<string | undefined> {
-    const value = await getSignedCookie(c, this.#key, cookieFor(database))
-    return value === false ? `unsigned.${Bun.hash(c.req.header('cookie') ?? '')}` : value
+  async read(c: Incoming, database: string): Promise<string | undefined> {
+    const [header, name] = [c.req.raw.headers.get('cookie') ?? '', cookieFor(database)]
+    const value = (await parseSigned(header, this.#key, name))[name]
+    return value === false ? `unsigned.${Bun.hash(header)}` : value
   }
 
   /** A `set-cookie` value. Browsers send a cookie to another site only over TLS. */
-  write(c: RouteContext, database: string, bookmark: string): Promise<string> {
-    const secure = c.req.header('x-forwarded-proto') === 'https'
+  write(c: Incoming, database: string, bookmark: string): Promise<string> {
+    const secure = c.req.raw.headers.get('x-forwarded-proto') === 'https'
     return generateSignedCookie(cookieFor(database), bookmark, this.#key, {
       path: '/',
       httpOnly: true,

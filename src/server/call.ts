@@ -16,7 +16,7 @@ import { LARGEST_UNPACED, paced, piecesOf } from './paced-body.ts'
 import { type RequestRecord, record } from './record.ts'
 import { LocalHeaders, type Served, servedHeaders } from './reply-headers.ts'
 import { errorReply, type Reply, responseOf, toResponse } from './responses.ts'
-import { type RouteContext, trustConnection } from './route-context.ts'
+import { type Incoming, trustConnection } from './route-context.ts'
 import { chooseDatabase, openDatabase, requestedDatabase } from './selection.ts'
 import type { Services } from './services.ts'
 import type { ChunkSource } from './streamed-body.ts'
@@ -35,7 +35,7 @@ export interface Call {
 
 /** A reply whose body may come in chunks. */
 export type CallReply = Reply<ChunkSource>
-export type CallHandler = (call: Call, c: RouteContext) => Promise<CallReply>
+export type CallHandler = (call: Call, c: Incoming) => Promise<CallReply>
 
 export function isStrong(headers: Headers): boolean {
   const consistency = headers.get('x-nearside-consistency')
@@ -52,7 +52,7 @@ export function databaseRoute(
   services: Services,
   path: string,
   handler: CallHandler,
-): (c: RouteContext) => Promise<Response> {
+): (c: Incoming) => Promise<Response> {
   const { settings, cookies } = services
   const inPath = path.includes(':database')
   const localHeaders = new LocalHeaders(settings.region)
@@ -130,7 +130,7 @@ function servedBy({ replica }: Database, { route, bookmark }: RequestContext): S
 function sending(
   reply: CallReply,
   memory: Reservation | undefined,
-  c: RouteContext,
+  c: Incoming,
   { clientMs }: Limits,
 ): Reply<ReadableStream> {
   const { body } = reply

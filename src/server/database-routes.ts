@@ -4,7 +4,7 @@ import { answerDump } from './dump.ts'
 import { answerCursor, answerPipeline } from './hrana-http.ts'
 import { answerV1 } from './hrana-v1.ts'
 import { answerLegacy } from './legacy.ts'
-import type { RouteContext } from './route-context.ts'
+import type { Incoming } from './route-context.ts'
 import { passInfo, passPull, passWrite } from './sync-passthrough.ts'
 
 type Route = [method: 'GET' | 'POST', path: string, handler: CallHandler]
@@ -15,8 +15,10 @@ const FRAMES = '/sync/:generation{\\d+}/:from{\\d+}/:to{\\d+}'
  * The origin's path for a request for frames. It is made from checked parts, never from the
  * caller's own text.
  */
-function framesPath(c: RouteContext): string {
-  const { generation, from, to, baton } = c.req.param() as Record<string, string>
+function framesPath(c: Incoming): string {
+  const [generation, from, to, baton] = ['generation', 'from', 'to', 'baton'].map((name) =>
+    c.req.param(name),
+  )
   return `/sync/${generation}/${from}/${to}${baton ? `/${baton}` : ''}`
 }
 
@@ -28,13 +30,21 @@ function grpcRoutes(service: string, calls: string[], pass: typeof passPull): Ro
   ])
 }
 
-/** Every HTTP route that reaches a database. */
-export const DATABASE_ROUTES: Route[] = [
+/** The path prefixes of database routes: none, Nearside's way to name a database, and sqld's. */
+export const PREFIXES = ['', '/db/:database', '/dev/:database']
+
+/** The routes by which today's clients send their SQL. */
+export const HRANA_ROUTES: Route[] = [
   ['POST', '/v2/pipeline', (call) => answerPipeline(call, 2, jsonCodec)],
   ['POST', '/v3/pipeline', (call) => answerPipeline(call, 3, jsonCodec)],
   ['POST', '/v3/cursor', (call) => answerCursor(call, jsonCodec)],
   ['POST', '/v3-protobuf/pipeline', async (call) => answerPipeline(call, 3, await protobufCodec())],
   ['POST', '/v3-protobuf/cursor', async (call) => answerCursor(call, await protobufCodec())],
+]
+
+/** Every HTTP route that reaches a database. */
+export const DATABASE_ROUTES: Route[] = [
+  ...HRANA_ROUTES,
   ['POST', '/v1/execute', (call) => answerV1(call, 'execute')],
   ['POST', '/v1/batch', (call) => answerV1(call, 'batch')],
   ['POST', '/', answerLegacy],

@@ -3,6 +3,7 @@ import type { Hono } from 'hono'
 import type { Settings } from '../config/settings.ts'
 import { codeOf, messageOf, UsageError } from '../errors.ts'
 import type { MemoryBudget } from '../memory-budget.ts'
+import type { DirectRoutes } from './direct-routes.ts'
 import type { Env } from './route-context.ts'
 import { Close, type SocketSession } from './socket/session.ts'
 import { Strangers } from './socket/strangers.ts'
@@ -15,7 +16,7 @@ const IDLE_SECONDS = { least: 8, most: 255 }
 export interface Listener {
   readonly port: number
   /** Starts answering. Until then requests wait. */
-  serve(app: Hono<Env>, memory: MemoryBudget): void
+  serve(app: Hono<Env>, routes: DirectRoutes, memory: MemoryBudget): void
   /** Stops taking requests, and waits up to the limit for those in flight. */
   close(limitMs: number): Promise<void>
 }
@@ -27,40 +28,41 @@ export function listen({ host, port, limits }: Settings): Listener {
     starting.promise.then(() => answer(request, from))
   const sessions = new Set<SocketSession>()
   let strangers: Strangers | undefined
+  const options: Bun.Serve.Options<SocketSession> = {
+    hostname: host,
+    port,
+    reusePort: false,
+    development: false,
+    // This holds until a connection's caller is known: see `trustConnection`.
+    idleTimeout: Math.min(
+      Math.ceil(limits.clientMs / 1000) + IDLE_SECONDS.least,
+      IDLE_SECONDS.most,
+    ),
+    // `readBody` enforces the limit, with a message that clients show.
+    maxRequestBodySize: Number.MAX_SAFE_INTEGER,
+    fetch: (request, from) => answer(request, from),
+    websocket: {
+      // A message a little over the limit gets a close code. One far over it is never taken in.
+      maxPayloadLength: limits.bodyBytes + MEBIBYTE,
+      backpressureLimit: Math.min(8 * limits.responseBytes + 16 * MEBIBYTE, 2 ** 31 - 1),
+      closeOnBackpressureLimit: true,
+      open(socket) {
+        sessions.add(socket.data)
+        socket.data.opened(socket)
+        strangers?.add(socket.data)
+      },
+      message: ({ data }, frame) => data.received(frame),
+      drain: ({ data }) => data.drained(),
+      close({ data }) {
+        sessions.delete(data)
+        strangers?.remove(data)
+        data.closed()
+      },
+    },
+  }
   let server: Server<SocketSession>
   try {
-    server = Bun.serve({
-      hostname: host,
-      port,
-      reusePort: false,
-      development: false,
-      // This holds until a connection's caller is known: see `trustConnection`.
-      idleTimeout: Math.min(
-        Math.ceil(limits.clientMs / 1000) + IDLE_SECONDS.least,
-        IDLE_SECONDS.most,
-      ),
-      // `readBody` enforces the limit, with a message that clients show.
-      maxRequestBodySize: Number.MAX_SAFE_INTEGER,
-      fetch: (request, from) => answer(request, from),
-      websocket: {
-        // A message a little over the limit gets a close code. One far over it is never taken in.
-        maxPayloadLength: limits.bodyBytes + MEBIBYTE,
-        backpressureLimit: Math.min(8 * limits.responseBytes + 16 * MEBIBYTE, 2 ** 31 - 1),
-        closeOnBackpressureLimit: true,
-        open(socket) {
-          sessions.add(socket.data)
-          socket.data.opened(socket)
-          strangers?.add(socket.data)
-        },
-        message: ({ data }, frame) => data.received(frame),
-        drain: ({ data }) => data.drained(),
-        close({ data }) {
-          sessions.delete(data)
-          strangers?.remove(data)
-          data.closed()
-        },
-      },
-    })
+    server = Bun.serve(options)
   } catch (error) {
     throw new UsageError(
       codeOf(error) === 'EADDRINUSE'
@@ -73,9 +75,10 @@ export function listen({ host, port, limits }: Settings): Listener {
   }, RECHECK_MS).unref()
   return {
     port: server.port ?? port,
-    serve(app, memory) {
+    serve(app, routes, memory) {
       strangers = new Strangers(memory)
       answer = app.fetch
+      server.reload({ ...options, routes })
       starting.resolve()
     },
     async close(limitMs) {

@@ -1,5 +1,7 @@
-import { RateLimited, statusOf, toHranaError } from '../errors.ts'
+import { NearsideError, RateLimited, statusOf, toHranaError } from '../errors.ts'
 import type { Json } from '../hrana/types.ts'
+import type { Log } from '../observe/log.ts'
+import { corsHeaders } from './cors.ts'
 
 /**
  * The content type of JSON replies. Clients read an error's body only if it is exactly this, with
@@ -64,4 +66,10 @@ export function responseOf(
     controller.end()
   }
   return new Response(new ReadableStream({ type: 'direct', pull }, GATHERED), { status, headers })
+}
+
+/** The response to a request that no handler has answered. */
+export function refusal(error: unknown, request: Request, log: Log): Response {
+  if (!(error instanceof NearsideError)) log.error({ err: error }, 'A request failed unexpectedly')
+  return toResponse(errorReply(error), corsHeaders(request))
 }

@@ -2,7 +2,7 @@ import { AuthError, type Caller } from '../access/caller.ts'
 import { DATABASE_NAME, NAME_RULE } from '../config/databases.ts'
 import type { Database } from '../database/database.ts'
 import { NearsideError } from '../errors.ts'
-import type { RouteContext } from './route-context.ts'
+import type { Incoming } from './route-context.ts'
 import type { Services } from './services.ts'
 
 /** A database that a request names. An embedded replica always sends one, meant or not. */
@@ -16,7 +16,7 @@ export interface RequestedDatabase {
  * one database goes by the path alone.
  */
 export function requestedDatabase(
-  c: RouteContext,
+  c: Incoming,
   inPath: boolean,
   { databases, settings }: Services,
 ): RequestedDatabase {

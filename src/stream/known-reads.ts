@@ -5,6 +5,7 @@ import { NearsideError } from '../errors.ts'
 import { jsonText } from '../hrana/decode.ts'
 import { SMALL_CHARS } from '../hrana/json-shape.ts'
 import { StandIns, splitValues } from '../hrana/request-shape.ts'
+import { textsOfAll } from '../hrana/texts.ts'
 import type { SqlRequest } from '../hrana/types.ts'
 import type { Task } from '../ipc/messages.ts'
 import { taskText } from '../ipc/wire.ts'
@@ -24,6 +25,8 @@ export interface Decoded {
 export interface KnownShape<D extends Decoded = Decoded> {
   readonly decoded: D
   readonly planned: Planned[]
+  /** Its SQL. */
+  readonly texts: string[]
   /** The length of its task's text. */
   readonly size: number
   /** Gives the `taskText` of a request with these values. */
@@ -82,6 +85,7 @@ export class KnownReads<D extends Decoded> {
     const runsSql = planned.some(({ statements }) => statements.length > 0)
     if (!runsSql || localPrefix(planned) < planned.length) return undefined
     const text = taskText(decoded.task)
-    return { decoded, planned, size: text.length, textWith: standIns.fillerOf(text) }
+    const texts = textsOfAll(decoded.requests)
+    return { decoded, planned, texts, size: text.length, textWith: standIns.fillerOf(text) }
   }
 }

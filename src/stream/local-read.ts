@@ -67,7 +67,7 @@ export async function readKnown(
   if (!mayReadAtOnce(backend, task, context)) return undefined
   const { memory, abandoned } = context
   context.planned = shape.planned
-  backend.replica.noteRead(task)
+  backend.replica.noteRead(shape.texts)
   const reading = backend.replica.read(task, text, { owner: memory.owner, abandoned })
   let answer: Answer
   try {

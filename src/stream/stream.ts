@@ -9,6 +9,7 @@ import type { Task } from '../ipc/messages.ts'
 import { BLOCKED, OriginUnavailable } from '../origin/failures.ts'
 import { type Answer, QueryTimeout } from '../pool/read.ts'
 import type { ForwardReason } from '../replica/state.ts'
+import { textsOfTask } from '../replica/table-usage.ts'
 import { closeAtOrigin, connect } from './connection.ts'
 import type { Backend, RequestContext } from './context.ts'
 import type { Entries } from './entries.ts'
@@ -177,7 +178,7 @@ export class Stream {
     }
     const hasDemands = bookmark !== undefined || context.index !== undefined
     const mayWait = hasDemands || !replica.state.uncovered.isEmpty
-    if (!context.firstRun) replica.noteRead(task)
+    if (!context.firstRun) replica.noteRead(textsOfTask(task))
     const reason = mayWait
       ? await this.#forwardReasonFor(task, context)
       : replica.state.forwardReason

@@ -27,6 +27,8 @@ const MAINTAIN_MS = 500
 const DRAIN_MS = 25
 /** How many readers work at once: one for each core but the front's. */
 const MOST_WORKING = Math.max(availableParallelism() - 1, 1)
+/** So many reads go at once, so that a reader works while the front takes in the rest of a long turn. */
+const FIRST_BATCH = 12
 const MOST_CLOSED_FILES = 64
 const MOST_INTERRUPTIONS = 2
 const NO_READER: Outcome = { fallback: 'no-reader' }
@@ -123,8 +125,9 @@ export class ReaderPool {
       }
       if (!maintenance && this.#watcher.wasSlow(read) && this.#runAside(read)) return
       this.#queue.add(read)
+      if (this.#queue.length === FIRST_BATCH) this.#dispatch()
       if (this.#flushing) return
-      // All the requests of one turn of the event loop travel in one message.
+      // The other requests of this turn of the event loop travel in one message.
       this.#flushing = true
       setImmediate(() => {
         this.#flushing = false

@@ -81,10 +81,11 @@ export function encodeOutcome({
   fallback,
   fault,
   volatile,
+  costly,
   packed,
   withoutSnapshot,
 }: Outcome): string {
-  let text = `${more ? 'M' : ''}${volatile ? 'V' : ''}${packed ? 'P' : ''}${withoutSnapshot ? 'U' : ''}${fallback ?? ''}`
+  let text = `${more ? 'M' : ''}${volatile ? 'V' : ''}${costly ? 'C' : ''}${packed ? 'P' : ''}${withoutSnapshot ? 'U' : ''}${fallback ?? ''}`
   if (fault) return text + SEPARATOR + fault
   if (entries !== undefined) return text + SEPARATOR + SEPARATOR + entries
   for (const result of results ?? []) {
@@ -99,6 +100,7 @@ export function decodeOutcome(text: string, rows?: RowSource): Outcome {
   let at = 0
   if (flags[at] === 'M' && ++at) outcome.more = true
   if (flags[at] === 'V' && ++at) outcome.volatile = true
+  if (flags[at] === 'C' && ++at) outcome.costly = true
   if (flags[at] === 'P' && ++at) outcome.packed = true
   if (flags[at] === 'U' && ++at) outcome.withoutSnapshot = true
   if (at < flags.length) outcome.fallback = flags.slice(at) as Fallback

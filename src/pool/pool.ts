@@ -6,6 +6,7 @@ import type { Outcome, ReplicaFile, Task } from '../ipc/messages.ts'
 import { type TaskText, taskText } from '../ipc/wire.ts'
 import type { Log } from '../observe/log.ts'
 import { problems } from '../observe/problems.ts'
+import { CoreShare } from './core-share.ts'
 import { HeavyOwners } from './heavy-owners.ts'
 import { ReaderCursor } from './held-cursor.ts'
 import {
@@ -25,8 +26,6 @@ import { Watcher } from './watcher.ts'
 const MAINTAIN_MS = 500
 /** How long reads of a file are held back for running ones to end. */
 const DRAIN_MS = 25
-/** How many readers work at once: one for each core but the front's. */
-const MOST_WORKING = Math.max(availableParallelism() - 1, 1)
 /** So many reads go at once, so that a reader works while the front takes in the rest of a long turn. */
 const FIRST_BATCH = 12
 const MOST_CLOSED_FILES = 64
@@ -41,6 +40,7 @@ export class ReaderPool {
   /** SQL that has crashed a reader. */
   readonly #crashers = new LRUCache<string, true>({ max: 100 })
   readonly #heavy = new HeavyOwners()
+  readonly #cores = new CoreShare(availableParallelism())
   readonly #watcher: Watcher
   readonly #limits: Limits
   readonly #mostReaders: number
@@ -198,19 +198,18 @@ export class ReaderPool {
     const free = this.#readers.all.filter(({ state }) => state.is === 'available')
     const staying = free.filter(({ role }) => role === 'general')
     const stalling = staying.length === 1 ? this.#stallingOwner() : undefined
+    const usual = staying.length > 0 ? staying : free
     if (!this.#heavy.areKeptApart) {
       const isServed = stalling === undefined ? undefined : (owner: string) => owner !== stalling
-      this.#fill(staying.length > 0 ? staying : free, isServed)
+      this.#fill(usual.slice(0, this.#cores.readers), isServed)
       return
     }
+    const { least } = this.#cores
     const kept = this.#readers.all.find(({ role, slowRead }) => role === 'general' && !slowRead)
     const aside = free.filter(({ role }) => role !== 'general')
+    this.#fill(usual.slice(0, least), (owner) => owner !== stalling && !this.#heavy.has(owner))
     this.#fill(
-      staying.length > 0 ? staying : free,
-      (owner) => owner !== stalling && !this.#heavy.has(owner),
-    )
-    this.#fill(
-      [...aside, ...staying].filter((reader) => reader !== kept),
+      [...aside, ...staying].filter((reader) => reader !== kept).slice(0, least),
       (owner) => this.#heavy.has(owner),
     )
   }
@@ -225,9 +224,8 @@ export class ReaderPool {
     return reader.inFlight[reader.running()]?.owner
   }
 
-  /** Gives batches to the first few. More at work than there are cores would only make the batches smaller. */
-  #fill(readers: ReaderProcess[], isServed?: (owner: string) => boolean): void {
-    const working = readers.slice(0, MOST_WORKING)
+  /** Gives each batch to the one with least to do. */
+  #fill(working: ReaderProcess[], isServed?: (owner: string) => boolean): void {
     while (this.#queue.length > 0) {
       let chosen: ReaderProcess | undefined
       for (const reader of working)
@@ -266,6 +264,7 @@ export class ReaderPool {
         reader.send('resume')
       }
       for (const [index, outcome] of outcomes.entries()) {
+        this.#cores.note(outcome)
         if (outcome.packed) this.packedReads++
         if (outcome.fault) problems.note('A reader could not do its work', outcome.fault)
         if (outcome.more) this.#hold(reader, reads[index], outcome)

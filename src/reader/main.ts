@@ -33,6 +33,8 @@ const SLICE_MS = 1
  * the jobs behind a slow one to other readers.
  */
 const SLOW_MS = 4
+/** See `Outcome.costly`. */
+const COSTLY_MS = 0.15
 const PREPARED_PER_COLLECTION = 1000
 
 /** The reader role: runs batches of reads, in the order in which they come. */
@@ -98,6 +100,7 @@ class Reader {
       this.#noteProgress(undefined)
       outcomes.push(outcome)
       const now = performance.now()
+      if (now - jobBegan > COSTLY_MS) outcome.costly = true
       this.#halted = outcome.more === true || now - jobBegan > SLOW_MS
       if (this.#halted) break
       jobBegan = now

@@ -4,7 +4,7 @@ import { CoreShare } from './core-share.ts'
 test("a reader shares the front's core only while most reads are costly", () => {
   const share = new CoreShare(4)
   const after = (isCostly) => {
-    for (let n = 0; n < 200; n++) share.note({ costly: isCostly(n) })
+    for (let n = 0; n < 2000; n++) share.note({ costly: isCostly(n) })
     return share.readers
   }
   const loads = [(n) => n % 4 === 0, (n) => n % 4 !== 0, () => false]

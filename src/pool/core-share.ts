@@ -1,7 +1,7 @@
 import type { Outcome } from '../ipc/messages.ts'
 
 /** About how many of the latest reads count. */
-const REMEMBERED_READS = 64
+const REMEMBERED_READS = 512
 
 /**
  * How many readers work at once. The front has a core to itself while reads are quick, since more readers

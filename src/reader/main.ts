@@ -34,7 +34,7 @@ const SLICE_MS = 1
  */
 const SLOW_MS = 4
 /** See `Outcome.costly`. */
-const COSTLY_MS = 0.15
+const COSTLY_MS = 0.17
 const PREPARED_PER_COLLECTION = 1000
 
 /** The reader role: runs batches of reads, in the order in which they come. */
@@ -96,11 +96,13 @@ class Reader {
       const [job, size] = text ? [decodeJob(text), text.length] : this.#decodeArrived(at)
       if (garbage.isDue) garbage.collect()
       garbage.note(size)
+      const { prepared } = Connection
       const outcome = this.#runGuarded(job, jobs[at + 1])
       this.#noteProgress(undefined)
       outcomes.push(outcome)
       const now = performance.now()
-      if (now - jobBegan > COSTLY_MS) outcome.costly = true
+      // Another reader would have to prepare the same statements, and hold them too.
+      if (now - jobBegan > COSTLY_MS && Connection.prepared === prepared) outcome.costly = true
       this.#halted = outcome.more === true || now - jobBegan > SLOW_MS
       if (this.#halted) break
       jobBegan = now

@@ -1,6 +1,6 @@
 import { Cloud, cloudSqld } from '../rig/cloud.ts'
 import { until } from '../rig/processes.ts'
-import { fillUsers, POINT } from './dataset.ts'
+import { type Endpoint, fillUsers, POINT } from './dataset.ts'
 import { type Figure, megabytes, perSecond, share, whole } from './figures.ts'
 import { interleaved, median } from './rounds.ts'
 import type { Stage } from './stage.ts'
@@ -10,6 +10,11 @@ const DATABASES = 1000
 const ACTIVE = 100
 const ROWS = 1000
 const AT_ONCE = 10
+const ROUNDS = 15
+
+function tenant({ url, token }: Endpoint, number: number | string): Endpoint {
+  return { url: `${url}/db/tenant${number}`, token }
+}
 
 /** The double gives every name the same rows. To the node each is a database of its own. */
 export async function* many(stage: Stage): AsyncGenerator<Figure> {
@@ -18,26 +23,22 @@ export async function* many(stage: Stage): AsyncGenerator<Figure> {
   const work = { ...POINT, keys: ROWS }
   // So few rows would otherwise all come from the result cache.
   const env = { NEARSIDE_CACHE_BYTES: '0' }
-  const node = await stage.node({ url: `${cloud.url}/d/{database}`, token: cloud.token }, env)
-  const tenant = (number: number | string): { url: string; token?: string } => ({
-    url: `${node.url}/db/tenant${number}`,
-    token: node.token,
-  })
+  const origins = { url: `${cloud.url}/d/{database}`, token: cloud.token }
+  const node = await stage.node(origins, env)
+  const open = (at: Endpoint, number: number): Promise<unknown> =>
+    until('a local read', () => checkedRead(tenant(at, number), work))
+  const activeOf = (at: Endpoint): (() => Promise<number>) =>
+    rateOf(tenant(at, 'NUMBER'), work, { numbers: [DATABASES - ACTIVE, DATABASES - 1] })
   const descriptors: number[] = []
   let bytes = 0
   for (let first = 0; first < DATABASES; first += AT_ONCE) {
     const numbers = Array.from({ length: AT_ONCE }, (_, at) => first + at)
-    await Promise.all(
-      numbers.map((number) => until('a local read', () => checkedRead(tenant(number), work))),
-    )
+    await Promise.all(numbers.map((number) => open(node, number)))
     descriptors.push(node.descriptors())
     bytes = Math.max(bytes, node.memory())
   }
   const single = await stage.node(cloud, env)
-  const rates = await interleaved(15, {
-    single: rateOf(single, work),
-    many: rateOf(tenant('NUMBER'), work, { numbers: [DATABASES - ACTIVE, DATABASES - 1] }),
-  })
+  const rates = await interleaved(ROUNDS, { single: rateOf(single, work), many: activeOf(node) })
   await single.stop()
   bytes = Math.max(bytes, node.memory())
   const kept = rates.many / rates.single
@@ -70,6 +71,23 @@ export async function* many(stage: Stage): AsyncGenerator<Figure> {
     result: share(late / early),
     target: 'flat',
     met: late <= 1.25 * early,
+  }
+  const released = await stage.releasedNode(origins, env)
+  if (released) {
+    for (let number = DATABASES - ACTIVE; number < DATABASES; number++) await open(released, number)
+    const { now, before } = await interleaved(ROUNDS, {
+      now: activeOf(node),
+      before: activeOf(released),
+    })
+    await released.stop()
+    yield {
+      work: `${ACTIVE} active databases, beside the first release`,
+      nearside: perSecond(now),
+      beside: perSecond(before),
+      result: share(now / before),
+      target: '97%',
+      met: now >= 0.97 * before,
+    }
   }
   await Promise.all([node.stop(), cloud.sqld.stop('SIGKILL')])
   cloud.stop()

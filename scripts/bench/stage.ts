@@ -61,13 +61,15 @@ export class Stage {
     return Object.assign(new Node(command, { ...settings, ...env }), { token: TOKEN })
   }
 
-  /** A node of the first release, in front of the origin. Undefined where the history lacks that. */
-  async releasedNode(): Promise<BenchNode | undefined> {
+  /** A node of the first release, in front of an origin. Undefined where the history lacks that. */
+  async releasedNode(
+    { url, token }: Endpoint = this.origin,
+    env: Variables = {},
+  ): Promise<BenchNode | undefined> {
     const [first = ''] = RELEASES
     if (!(await isInHistory(first))) return undefined
-    const { url, token } = this.origin
     const settings = { TURSO_DATABASE_URL: url, TURSO_AUTH_TOKEN: token, QUIET: 'true' }
-    const node = await new Node([await compileRelease(first)], settings).start()
+    const node = await new Node([await compileRelease(first)], { ...settings, ...env }).start()
     return Object.assign(await node.ready(600_000), { token: TOKEN })
   }
 

@@ -34,7 +34,7 @@ const SLICE_MS = 1
  */
 const SLOW_MS = 4
 /** See `Outcome.costly`. */
-const COSTLY_MS = 0.17
+const COSTLY_MS = 0.08
 const PREPARED_PER_COLLECTION = 1000
 
 /** The reader role: runs batches of reads, in the order in which they come. */

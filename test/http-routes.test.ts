@@ -1,4 +1,6 @@
 import { beforeAll, describe, expect, test } from 'bun:test'
+import { once } from 'node:events'
+import { request } from 'node:http'
 import { connect } from 'node:net'
 import {
   batch,
@@ -190,4 +192,17 @@ describe('/dump', () => {
       dumping.process.output.split('\n').filter((line) => line && !line.startsWith('{')),
     ).toEqual([])
   })
+})
+
+test.each([
+  ['/v2/pipeline?page=1', 200],
+  ['/v2/pipe%6cine', 200],
+  ['/db/%64efault/v2/pipeline', 200],
+  ['/db/../v2/pipeline', 200],
+  ['/db//v2/pipeline', 404],
+  ['/db/a%2fb/v2/pipeline', 400],
+])('%s, sent as it is spelt, gets %d', async (path, status) => {
+  const options = { host: '127.0.0.1', port: node.port, method: 'POST', path, ...authorized }
+  const [response] = await once(request(options).end('{"requests":[]}'), 'response')
+  expect(response.resume().statusCode).toBe(status)
 })

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'bun:test'
-import { cursor, query, run, series } from './support/hrana.ts'
+import { cursor, int, query, run, series } from './support/hrana.ts'
 import { visitor } from './support/operators.ts'
 import { logsOf, metricOf, ORIGINS, Rig, until } from './support/rig.ts'
 import { edited, tampered } from './support/tamper.ts'
@@ -82,10 +82,12 @@ describe.each(ORIGINS)('in front of %s', (kind) => {
         : undefined,
     )
     const link = await rig.relay(other)
-    const node = await rig.node(link, VERIFYING)
+    const node = await rig.node(link, { ...VERIFYING, NEARSIDE_KNOWN_SHAPES: 'always' })
     await using _ = toggling(origin)
     const sql = (id) => `SELECT upper(name) FROM users WHERE id = ${id} AND 'secret' <> ''`
-    await mismatchIn(node, () => cursor(node, ['BEGIN', sql(41), 'COMMIT']))
+    await mismatchIn(node, () =>
+      cursor(node, ['BEGIN', { stmt: { sql: sql('?'), args: [int(41)] } }, 'COMMIT']),
+    )
     expect(await query(node, sql(7))).toMatchObject({ route: 'origin', value: 'Name-7' })
     expect((await query(node, 'SELECT name FROM users')).route).toBe('local')
     const [found] = (await admin(node, 'GET', 'status')).verification.found

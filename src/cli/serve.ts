@@ -34,7 +34,8 @@ export async function serve(): Promise<void> {
   await using stack = new AsyncDisposableStack()
   const listener = listen(settings)
   const services = await buildNode(settings, log, stack)
-  listener.serve(routesOf(services), directRoutes(services), services.memory)
+  const app = routesOf(services)
+  listener.serve(app, directRoutes(app, services), services.memory)
   if (settings.metrics) stack.use(serveMetrics(settings.metrics, services))
   const origin = originsOf(settings.databases)[0]?.url
   log.info({ version: VERSION, host: settings.host, port: listener.port, origin }, 'Listening')

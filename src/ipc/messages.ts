@@ -96,7 +96,7 @@ export interface Outcome {
   fault?: string
   /** The same task may give another result on the same data. */
   volatile?: true
-  /** It took its reader about twice as long as the front takes over a read, or more. */
+  /** It took its reader several times as long as the front takes over a read. */
   costly?: true
   /** Some of its rows were packed. */
   packed?: true

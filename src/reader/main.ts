@@ -33,8 +33,8 @@ const SLICE_MS = 1
  * the jobs behind a slow one to other readers.
  */
 const SLOW_MS = 4
-/** See `Outcome.costly`. */
-const COSTLY_MS = 0.08
+/** See `Outcome.costly`. Below this, one more reader gains under a tenth. */
+const COSTLY_MS = 0.17
 const PREPARED_PER_COLLECTION = 1000
 
 /** The reader role: runs batches of reads, in the order in which they come. */

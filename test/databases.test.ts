@@ -193,17 +193,29 @@ test('a notice syncs its own database, and a plain "sync" every open one', async
   const redis = await rig.redis()
   const { node, direct, start } = await group(['ana', 'ben'], {
     REDIS_CONNECTION_STRING: redis.url,
+    NEARSIDE_FRESH_WITHIN: 'off',
   })
   const other = await start()
   await Promise.all(['ana', 'ben'].map((name) => local(at(other, name), name)))
-  await run(direct('ben'), "UPDATE owner SET name = 'quiet'")
-  await run(at(node, 'ana'), "UPDATE owner SET name = 'told'")
-  await local(at(other, 'ana'), 'told')
-  expect((await query(at(other, 'ben'), WHOSE)).value).toBe('ben')
+  // A node that has only just started may sync for other reasons, but not every time.
+  let quiet
+  let isUnsynced = false
+  for (let round = 0; round < 3 && !isUnsynced; round++) {
+    quiet = `quiet ${round}`
+    await run(direct('ben'), `UPDATE owner SET name = '${quiet}'`)
+    // By the last of these, a sync that the first had started would have ended.
+    for (const told of ['a', 'b', 'c'].map((letter) => letter + round)) {
+      await run(at(node, 'ana'), `UPDATE owner SET name = '${told}'`)
+      await local(at(other, 'ana'), told)
+    }
+    const { value, route } = await query(at(other, 'ben'), WHOSE)
+    isUnsynced = route === 'local' && value !== quiet
+  }
+  expect(isUnsynced).toBe(true)
   const publisher = new Redis(redis.url)
   rig.defer(() => publisher.disconnect())
   await publisher.publish('sync', 'sync')
-  await local(at(other, 'ben'), 'quiet')
+  await local(at(other, 'ben'), quiet)
 })
 
 test("hung syncs of many databases do not hold up another's", async () => {

@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'bun:test'
 import { copyFileSync, readdirSync } from 'node:fs'
+import { getPriority } from 'node:os'
 import { join } from 'node:path'
 import { version } from '../package.json'
 import { ENDLESS, post, query, run, text } from './support/hrana.ts'
@@ -140,12 +141,11 @@ describe('a node', () => {
 
   test('takes its children with it on kill -9, even a reader in an endless query', async () => {
     const node = await rig.node(await rig.sqld())
-    const usual = node.children().length
     query(node, ENDLESS).catch(() => {})
-    const children = await until(
-      'a spare reader',
-      () => node.children().length > usual && node.children(),
+    await until('a reader to be lowered for the slow query', () =>
+      node.children().some(({ pid }) => getPriority(pid) > getPriority(node.process.pid)),
     )
+    const children = node.children()
     await node.stop('SIGKILL')
     await until('the children to end', () => !children.some(({ pid }) => isRunning(pid)))
   })

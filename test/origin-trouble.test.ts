@@ -131,6 +131,7 @@ describe('a database that cannot be replicated', () => {
     const node = await rig.newNode(relay, FAST).start()
     const ready = async () => (await fetch(`${node.url}/ready`)).json()
     await until('the verdict', async () => (await ready()).status === 'unsupported')
+    await until('its log line', () => node.process.output.includes('A sync failed'))
     expect([(await ready()).cause, node.process.output]).toEqual(
       Array(2).fill(expect.stringContaining(cause)),
     )

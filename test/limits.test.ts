@@ -134,11 +134,18 @@ describe('past a limit the refusal is clear', () => {
       NEARSIDE_MAX_QUEUED_READS: '2',
       NEARSIDE_QUERY_TIMEOUT: '1',
     })
-    const replies = await Promise.all(Array.from({ length: 60 }, () => query(small, ENDLESS)))
-    expect(new Set(replies.map(({ code }) => code))).toEqual(
-      new Set(['QUERY_TIMEOUT', 'TOO_MANY_READS']),
-    )
-    expect((await query(small, 'SELECT 1')).value).toBe(1)
+    const codes = new Set()
+    // Reads that come while a reader still looks free go to it, and are never queued.
+    const sent = []
+    await until('a refusal', () => {
+      for (let read = 0; read < 10; read++)
+        sent.push(query(small, ENDLESS).then(({ code }) => codes.add(code)))
+      return codes.has('TOO_MANY_READS')
+    })
+    await Promise.all(sent)
+    expect(codes).toEqual(new Set(['QUERY_TIMEOUT', 'TOO_MANY_READS']))
+    // The readers have all been killed, and a new one may take longer to start than this time-out.
+    await until('an answer', async () => (await query(small, 'SELECT 1')).value === 1)
     await small.stop()
   })
 })

@@ -96,8 +96,6 @@ export interface Outcome {
   fault?: string
   /** The same task may give another result on the same data. */
   volatile?: true
-  /** It took its reader several times as long as the front takes over a read. */
-  costly?: true
   /** Some of its rows were packed. */
   packed?: true
   /**
@@ -126,12 +124,21 @@ export interface JobPart {
 export type ToReader = string[] | JobPart | ReplicaFile | 'more' | 'stop' | 'resume'
 
 /**
- * Encoded outcomes of the next jobs. After a slow job or a cursor that has more, the reader halts: the
- * last item is then `HALTED`, and it drops every job that it has or gets until it is told to resume.
- * Packed rows come as bytes, or as a shared slot, beside the outcomes, which have marks for them.
+ * Encoded outcomes of the next jobs, and then an encoded `Trailer`. Packed rows come as bytes, or as a
+ * shared slot, beside the outcomes, which have marks for them.
  */
 export type FromReader = string[] | { outcomes: string[]; rows: Uint8Array | number } | 'ready'
-export const HALTED = 'halted'
+
+/** What a reader says of itself with each reply. */
+export interface Trailer {
+  /**
+   * After a slow job or a cursor that has more, the reader halts: it drops every job that it has or
+   * gets until it is told to resume.
+   */
+  halted: boolean
+  /** The processor time that it has used since its last reply, in microseconds. */
+  spent: number
+}
 
 export interface SyncRequest {
   /** Names the open replica to reuse. */

@@ -5,7 +5,14 @@ import type { Rows } from '../hrana/rows.ts'
 import { jsonParts } from '../hrana/sliced-json.ts'
 import type { Json, Piece, StreamResult } from '../hrana/types.ts'
 import { inSlices } from '../slices.ts'
-import { type Fallback, type Job, NO_INDEX, type Outcome, type Task } from './messages.ts'
+import {
+  type Fallback,
+  type Job,
+  NO_INDEX,
+  type Outcome,
+  type Task,
+  type Trailer,
+} from './messages.ts'
 
 /**
  * Jobs and outcomes cross between processes as one string each. Bun's IPC walks every object that it
@@ -81,11 +88,10 @@ export function encodeOutcome({
   fallback,
   fault,
   volatile,
-  costly,
   packed,
   withoutSnapshot,
 }: Outcome): string {
-  let text = `${more ? 'M' : ''}${volatile ? 'V' : ''}${costly ? 'C' : ''}${packed ? 'P' : ''}${withoutSnapshot ? 'U' : ''}${fallback ?? ''}`
+  let text = `${more ? 'M' : ''}${volatile ? 'V' : ''}${packed ? 'P' : ''}${withoutSnapshot ? 'U' : ''}${fallback ?? ''}`
   if (fault) return text + SEPARATOR + fault
   if (entries !== undefined) return text + SEPARATOR + SEPARATOR + entries
   for (const result of results ?? []) {
@@ -100,7 +106,6 @@ export function decodeOutcome(text: string, rows?: RowSource): Outcome {
   let at = 0
   if (flags[at] === 'M' && ++at) outcome.more = true
   if (flags[at] === 'V' && ++at) outcome.volatile = true
-  if (flags[at] === 'C' && ++at) outcome.costly = true
   if (flags[at] === 'P' && ++at) outcome.packed = true
   if (flags[at] === 'U' && ++at) outcome.withoutSnapshot = true
   if (at < flags.length) outcome.fallback = flags.slice(at) as Fallback
@@ -123,4 +128,12 @@ export function withIndex(results: StreamResult[], frame: number): StreamResult[
     if (typeof result === 'string') return filled(result)
     return isError(result) ? result : result.with(-1, filled(result.at(-1) as string))
   })
+}
+
+export function encodeTrailer({ halted, spent }: Trailer): string {
+  return `${halted ? 'H' : '-'}${spent}`
+}
+
+export function decodeTrailer(text: string): Trailer {
+  return { halted: text[0] === 'H', spent: Number(text.slice(1)) }
 }

@@ -2,7 +2,7 @@ import { availableParallelism } from 'node:os'
 import { LRUCache } from 'lru-cache'
 import type { Limits } from '../config/settings.ts'
 import { NearsideError } from '../errors.ts'
-import type { Outcome, ReplicaFile, Task } from '../ipc/messages.ts'
+import type { Outcome, ReplicaFile, Task, Trailer } from '../ipc/messages.ts'
 import { type TaskText, taskText } from '../ipc/wire.ts'
 import type { Log } from '../observe/log.ts'
 import { problems } from '../observe/problems.ts'
@@ -250,13 +250,14 @@ export class ReaderPool {
     this.#watcher.watch(reader)
   }
 
-  #answered(reader: ReaderProcess, outcomes: Outcome[], halted: boolean): void {
+  #answered(reader: ReaderProcess, outcomes: Outcome[], { halted, spent }: Trailer): void {
     if (reader.cursor) {
       if (!reader.cursor.receive(outcomes[0] as Outcome)) return
       reader.state = { is: 'available' }
     } else {
       const reads = reader.inFlight.splice(0, outcomes.length)
       reader.answered += outcomes.length
+      if (!reader.slowRead) this.#cores.noteSpent(spent)
       if (reader.slowRead && !halted) this.#watcher.noteQuick(reader.slowRead)
       reader.state = { is: 'available' }
       if (halted) {
@@ -264,7 +265,6 @@ export class ReaderPool {
         reader.send('resume')
       }
       for (const [index, outcome] of outcomes.entries()) {
-        this.#cores.note(outcome)
         if (outcome.packed) this.packedReads++
         if (outcome.fault) problems.note('A reader could not do its work', outcome.fault)
         if (outcome.more) this.#hold(reader, reads[index], outcome)
@@ -320,6 +320,7 @@ export class ReaderPool {
   }
 
   #maintain(): void {
+    this.#cores.review()
     const now = performance.now()
     const late = (read: Read): boolean => now > read.deadline || read.abandoned()
     for (const read of this.#queue.remove(late)) read.reject(new QueryTimeout(this.#limits.queryMs))

@@ -2,24 +2,17 @@ import { setPriority } from 'node:os'
 import { garbage } from '../garbage.ts'
 import { Rows } from '../hrana/rows.ts'
 import { type Child, spawnChild } from '../ipc/child.ts'
-import {
-  type FromReader,
-  HALTED,
-  type Outcome,
-  type ReaderLimits,
-  type ToReader,
-} from '../ipc/messages.ts'
+import type { FromReader, Outcome, ReaderLimits, ToReader, Trailer } from '../ipc/messages.ts'
 import { ProgressCell } from '../ipc/progress-cell.ts'
 import { RowSlots, SlotFile } from '../ipc/row-slots.ts'
-import { decodeOutcome, encodeJob, type RowSource } from '../ipc/wire.ts'
+import { decodeOutcome, decodeTrailer, encodeJob, type RowSource } from '../ipc/wire.ts'
 import type { ReaderCursor } from './held-cursor.ts'
 import type { Read } from './read.ts'
 import { ReaderOutbox } from './reader-outbox.ts'
 
 export interface ReaderEvents {
   ready(): void
-  /** If it has `halted`, it will not run the rest of what it was sent. */
-  answered(reader: ReaderProcess, outcomes: Outcome[], halted: boolean): void
+  answered(reader: ReaderProcess, outcomes: Outcome[], trailer: Trailer): void
   /** It died without being killed by the front. Its state is still as it was. */
   died(reader: ReaderProcess): void
 }
@@ -155,8 +148,7 @@ export class ReaderProcess {
   }
 
   #receive(texts: string[], rows: RowSource | undefined, events: ReaderEvents): void {
-    const halted = texts.at(-1) === HALTED
-    if (halted) texts.pop()
+    const trailer = decodeTrailer(texts.pop() ?? '')
     for (const { length } of texts) garbage.note(length)
     garbage.collectSoon()
     this.activeAt = performance.now()
@@ -164,7 +156,7 @@ export class ReaderProcess {
     events.answered(
       this,
       texts.map((text) => decodeOutcome(text, rows)),
-      halted,
+      trailer,
     )
   }
 

@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs'
 import { LRUCache } from 'lru-cache'
+import { AdmissionFilter } from '../admission-filter.ts'
 import type { InlineStmt } from '../hrana/types.ts'
 import type { ReplicaFile } from '../ipc/messages.ts'
 import { classifyTokens } from '../sql/classify.ts'
@@ -12,6 +13,7 @@ import { type Cell, Engine, type EngineStatement } from './engine.ts'
 import { isDamage, NotLocal } from './failure.ts'
 import { colsJson, Query } from './query.ts'
 import { Schema } from './schema.ts'
+import { statementGarbage } from './statement-garbage.ts'
 
 /** The page cache of one replica. Those of one reader share twice as much. */
 const PAGE_CACHE_BYTES = 12 * 1024 * 1024
@@ -27,10 +29,11 @@ const STATISTICS =
 const PAGES = `SELECT json_group_array(pageno) FROM sqlite_schema AS s CROSS JOIN dbstat AS d
   WHERE d.name = s.name AND s.tbl_name COLLATE nocase IN (SELECT value FROM json_each(?))`
 
+/** Once a cache of statements is full, a text must come twice to get in. */
+const admission = new AdmissionFilter(2)
+
 /** A reader's connection to one replica. It is never closed: see `Child.kill`. */
 export class Connection {
-  /** Statements prepared since this was last reset. Only the garbage collector frees them. */
-  static prepared = 0
   static #opened = 0
   readonly file: ReplicaFile
   /** The content version at which the schema was last checked. See `Job.contentVersion`. */
@@ -108,14 +111,15 @@ export class Connection {
     const { sql } = stmt
     let query = this.#queries.get(sql)
     if (!query || (textAsBytes && !query.textAsBytes)) {
-      Connection.prepared += 1 + (sql.length >> 10)
+      statementGarbage.note(1 + (sql.length >> 10))
       query = new Query(this.#engine, this.#schema as Schema, sql, textAsBytes)
-      if (query.reusable) this.#queries.set(sql, query)
+      if (query.reusable && (this.#queries.size < CACHE.max || admission.admits(sql)))
+        this.#queries.set(sql, query)
     }
     this.#requireSameAtOrigin(query.features)
     const argumentSize = sizeOfArguments(stmt)
     if (argumentSize > LARGE_ARGUMENTS) {
-      Connection.prepared += argumentSize >> 14
+      statementGarbage.note(argumentSize >> 14)
       this.#queries.delete(sql)
     }
     return query
@@ -128,7 +132,7 @@ export class Connection {
     this.#requireSameAtOrigin(featuresOf((this.#schema as Schema).referencesOf(sql, tokens)))
     if (!local && kind !== 'change' && !(kind === 'read' && traits))
       throw new NotLocal('origin-only')
-    Connection.prepared += 1 + (sql.length >> 10)
+    statementGarbage.note(1 + (sql.length >> 10))
     const cols = colsJson(this.#engine.prepare(sql.slice(tokens[0]?.start)).columns)
     const params = JSON.stringify(parametersOf(sql, tokens).map((name) => ({ name })))
     return `{"params":${params},"cols":${cols},"is_explain":false,"is_readonly":${kind !== 'change'}}`
@@ -146,7 +150,7 @@ export class Connection {
   }
 
   pageCount(): string {
-    Connection.prepared++
+    statementGarbage.note()
     return String(this.#engine.prepare('PRAGMA page_count').all()[0]?.[0])
   }
 
@@ -200,7 +204,7 @@ export class Connection {
   #followStatistics(): void {
     const dataVersion = this.#own.dataVersion.all()[0]?.[0]
     if (dataVersion === this.#statistics.dataVersion) return
-    Connection.prepared++
+    statementGarbage.note()
     const [row] = this.#engine.prepare(STATISTICS).all()
     const hash = Bun.hash((row?.[0] as Uint8Array | null) ?? '')
     if (hash !== this.#statistics.hash) {

@@ -2,17 +2,11 @@ import { COPIES } from '../config/memory.ts'
 import { codeOf, messageOf } from '../errors.ts'
 import { garbage } from '../garbage.ts'
 import { serveParent } from '../ipc/child.ts'
-import {
-  HALTED,
-  type Job,
-  type Outcome,
-  type ReaderLimits,
-  type ReplicaFile,
-  type ToReader,
-} from '../ipc/messages.ts'
+import type { Job, Outcome, ReaderLimits, ReplicaFile, ToReader } from '../ipc/messages.ts'
 import { progressWriter } from '../ipc/progress-cell.ts'
 import { RowSlots } from '../ipc/row-slots.ts'
-import { decodeJob, encodeOutcome, isJobOn } from '../ipc/wire.ts'
+import { decodeJob, encodeOutcome, encodeTrailer, isJobOn } from '../ipc/wire.ts'
+import { processorTime } from '../processor-time.ts'
 import { analyse, charsOf, type Question } from '../sql/analysis.ts'
 import { Connection } from './connection.ts'
 import { type Cursor, runCursor } from './cursor.ts'
@@ -23,6 +17,7 @@ import { PackedRows } from './packed/rows.ts'
 import { Query } from './query.ts'
 import { RequestRunner } from './requests.ts'
 import { Session } from './session.ts'
+import { statementGarbage } from './statement-garbage.ts'
 
 /**
  * How often a reader sends the outcomes that it has, so that the front can work on them meanwhile.
@@ -33,9 +28,6 @@ const SLICE_MS = 1
  * the jobs behind a slow one to other readers.
  */
 const SLOW_MS = 4
-/** See `Outcome.costly`. Below this, one more reader gains under a tenth. */
-const COSTLY_MS = 0.17
-const PREPARED_PER_COLLECTION = 1000
 
 /** The reader role: runs batches of reads, in the order in which they come. */
 class Reader {
@@ -51,6 +43,7 @@ class Reader {
   /** The parts of the next batch's large jobs, by their places in it. */
   readonly #arrived = new Map<number, string[]>()
   #jobsRun = 0
+  #reportedTime = processorTime()
   #halted = false
   #cursor: Cursor | undefined
 
@@ -81,10 +74,7 @@ class Reader {
       this.#files.set(message.id, Object.assign(this.#files.get(message.id) ?? {}, message))
     }
     garbage.collectSoon()
-    if (Connection.prepared >= PREPARED_PER_COLLECTION) {
-      Connection.prepared = 0
-      garbage.collect()
-    }
+    statementGarbage.collectIfDue()
   }
 
   #runBatch(jobs: string[]): void {
@@ -96,13 +86,10 @@ class Reader {
       const [job, size] = text ? [decodeJob(text), text.length] : this.#decodeArrived(at)
       if (garbage.isDue) garbage.collect()
       garbage.note(size)
-      const { prepared } = Connection
       const outcome = this.#runGuarded(job, jobs[at + 1])
       this.#noteProgress(undefined)
       outcomes.push(outcome)
       const now = performance.now()
-      // Another reader would have to prepare the same statements, and hold them too.
-      if (now - jobBegan > COSTLY_MS && Connection.prepared === prepared) outcome.costly = true
       this.#halted = outcome.more === true || now - jobBegan > SLOW_MS
       if (this.#halted) break
       jobBegan = now
@@ -131,7 +118,9 @@ class Reader {
     }
     const encoded = outcomes.map(encodeOutcome)
     for (const { length } of encoded) garbage.note(length)
-    if (halted) encoded.push(HALTED)
+    const spent = processorTime() - this.#reportedTime
+    this.#reportedTime += spent
+    encoded.push(encodeTrailer({ halted, spent }))
     if (output.isEmpty) return void process.send?.(encoded)
     const rows = output.take()
     if (typeof rows !== 'number') garbage.note(rows.length)

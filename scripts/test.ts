@@ -42,12 +42,13 @@ const { exitCode } = Bun.spawnSync(
   },
 )
 
-const totals =
-  /<testsuites[^>]*>/.exec(
-    await Bun.file(report)
-      .text()
-      .catch(() => ''),
-  )?.[0] ?? ''
+const results = await Bun.file(report)
+  .text()
+  .catch(() => '')
+// A failure's cause is printed once more, since the end of a long log is often all that is kept.
+for (const [failure] of results.matchAll(/<failure\b[^>]*[^/]>.*?<\/failure>/gs))
+  console.log((Bun.XML.parse(failure).failure as Record<string, string>)['#text'])
+const totals = /<testsuites[^>]*>/.exec(results)?.[0] ?? ''
 const count = (name: string): number =>
   Number(new RegExp(` ${name}="(\\d+)"`).exec(totals)?.[1] ?? 0)
 const failed = count('failures') || (exitCode === 0 ? 0 : 1)

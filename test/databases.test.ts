@@ -197,25 +197,22 @@ test('a notice syncs its own database, and a plain "sync" every open one', async
   })
   const other = await start()
   await Promise.all(['ana', 'ben'].map((name) => local(at(other, name), name)))
-  // A node that has only just started may sync for other reasons, but not every time.
-  let quiet
-  let isUnsynced = false
-  for (let round = 0; round < 3 && !isUnsynced; round++) {
-    quiet = `quiet ${round}`
-    await run(direct('ben'), `UPDATE owner SET name = '${quiet}'`)
-    // By the last of these, a sync that the first had started would have ended.
-    for (const told of ['a', 'b', 'c'].map((letter) => letter + round)) {
-      await run(at(node, 'ana'), `UPDATE owner SET name = '${told}'`)
-      await local(at(other, 'ana'), told)
+  // By the last of these, a sync that the first had started would have ended.
+  const tellOfWrites = async (...names) => {
+    for (const name of names) {
+      await run(at(node, 'ana'), `UPDATE owner SET name = '${name}'`)
+      await local(at(other, 'ana'), name)
     }
-    const { value, route } = await query(at(other, 'ben'), WHOSE)
-    isUnsynced = route === 'local' && value !== quiet
   }
-  expect(isUnsynced).toBe(true)
+  // A node syncs everything when it subscribes, which may be after it is ready.
+  await tellOfWrites('a', 'b', 'c')
+  await run(direct('ben'), "UPDATE owner SET name = 'quiet'")
+  await tellOfWrites('d', 'e', 'f')
+  expect(await query(at(other, 'ben'), WHOSE)).toMatchObject({ route: 'local', value: 'ben' })
   const publisher = new Redis(redis.url)
   rig.defer(() => publisher.disconnect())
   await publisher.publish('sync', 'sync')
-  await local(at(other, 'ben'), quiet)
+  await local(at(other, 'ben'), 'quiet')
 })
 
 test("hung syncs of many databases do not hold up another's", async () => {

@@ -19,8 +19,8 @@ export interface Codec {
   readonly cursorType: string
   /** The size that a message would have in JSON, without decoding it. Counting may stop past `most`. */
   weigh(kind: 'Pipeline' | 'Cursor' | 'ClientMessage', message: Encoded, most: number): number
-  decodePipeline(body: Uint8Array): PipelineBody | Promise<PipelineBody>
-  decodeCursor(body: Uint8Array): CursorBody | Promise<CursorBody>
+  decodePipeline(body: Encoded): PipelineBody | Promise<PipelineBody>
+  decodeCursor(body: Encoded): CursorBody | Promise<CursorBody>
   decodeMessage(message: Encoded): ClientMessage | Promise<ClientMessage>
   pipeline(baton: string | null, results: StreamResult[]): Json | Encoded | Promise<Encoded>
   /** The opening of a cursor's body, with its first entries. */

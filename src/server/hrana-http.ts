@@ -1,10 +1,10 @@
 import { COPIES } from '../config/memory.ts'
 import { garbage } from '../garbage.ts'
-import type { Codec } from '../hrana/codec.ts'
-import { pipelineJson } from '../hrana/encode.ts'
+import type { Codec, Encoded } from '../hrana/codec.ts'
+import { jsonText } from '../hrana/decode.ts'
 import { SMALL_CHARS } from '../hrana/json-shape.ts'
 import { bytesOf } from '../hrana/pieces.ts'
-import type { CursorBody, PipelineBody, Version } from '../hrana/types.ts'
+import type { CursorBody, PipelineBody, StreamResult, Version } from '../hrana/types.ts'
 import type { Entries } from '../stream/entries.ts'
 import { entriesOf } from '../stream/local-cursor.ts'
 import { readKnown } from '../stream/local-read.ts'
@@ -57,21 +57,22 @@ function weighed(call: Call, codec: Codec, kind: 'Pipeline' | 'Cursor'): Promise
   })
 }
 
+/** A small JSON body as text, in which its shape may be recognised. Any other stays bytes. */
+function textIfSmall(body: Uint8Array, codec: Codec): Encoded {
+  return codec.isBinary || body.length > SMALL_CHARS ? body : jsonText(body)
+}
+
 export async function answerPipeline(call: Call, version: 2 | 3, codec: Codec): Promise<Reply> {
-  const body = await weighed(call, codec, 'Pipeline')
+  const body = textIfSmall(await weighed(call, codec, 'Pipeline'), codec)
   const { known } = call.services
-  const read = codec.isBinary ? undefined : known.pipelines[version].recognise(body)
+  const read = typeof body === 'string' && known.pipelines[version].recognise(body)
   if (read) {
     const { baton, pipeline } = read.shape.decoded
     const http = baton == null && pipeline.closes ? undefined : new HttpStream(call, baton)
     const answer = await readKnown(call.database, read, call.context)
     if (answer) {
       known.answered++
-      const next = http && !pipeline.closes ? http.baton : null
-      return {
-        type: codec.pipelineType,
-        body: pipelineJson(next, pipeline.merge(answer.results ?? [])),
-      }
+      return pipelineReply(http, pipeline, answer.results ?? [], codec)
     }
   }
   return runPipeline(call, await codec.decodePipeline(body), version, codec)
@@ -91,14 +92,23 @@ async function runPipeline(
   const planned = await http.stream.plan(pipeline.requests, context)
   const results = await http.stream.run(planned, pipeline.closes, context)
   if (context.isLarge) await garbage.makeRoom()
-  const body = await codec.pipeline(pipeline.closes ? null : http.baton, pipeline.merge(results))
-  return { type: codec.pipelineType, body }
+  return pipelineReply(http, pipeline, results, codec)
+}
+
+async function pipelineReply(
+  http: HttpStream | undefined,
+  pipeline: Pipeline,
+  results: StreamResult[],
+  codec: Codec,
+): Promise<Reply> {
+  const baton = http && !pipeline.closes ? http.baton : null
+  return { type: codec.pipelineType, body: await codec.pipeline(baton, pipeline.merge(results)) }
 }
 
 export async function answerCursor(call: Call, codec: Codec): Promise<CallReply> {
-  const body = await weighed(call, codec, 'Cursor')
+  const body = textIfSmall(await weighed(call, codec, 'Cursor'), codec)
   const { known } = call.services
-  const read = codec.isBinary ? undefined : known.cursors.recognise(body)
+  const read = typeof body === 'string' && known.cursors.recognise(body)
   if (read) {
     const http = new HttpStream(call, read.shape.decoded.baton)
     const answer = await readKnown(call.database, read, call.context)

@@ -2,7 +2,6 @@ import { LRUCache } from 'lru-cache'
 import { AdmissionFilter } from '../admission-filter.ts'
 import type { Limits } from '../config/settings.ts'
 import { NearsideError } from '../errors.ts'
-import { jsonText } from '../hrana/decode.ts'
 import { SMALL_CHARS } from '../hrana/json-shape.ts'
 import { StandIns, splitValues } from '../hrana/request-shape.ts'
 import { textsOfAll } from '../hrana/texts.ts'
@@ -58,9 +57,9 @@ export class KnownReads<D extends Decoded> {
     this.#decode = decode
   }
 
-  recognise(body: Uint8Array): KnownRead<D> | undefined {
-    if (!this.#admission || body.length > SMALL_CHARS) return undefined
-    const request = splitValues(jsonText(body))
+  recognise(json: string): KnownRead<D> | undefined {
+    if (!this.#admission) return undefined
+    const request = splitValues(json)
     if (!request) return undefined
     let shape = this.#shapes.get(request.shape)
     if (shape === undefined && this.#admission.admits(request.shape)) {

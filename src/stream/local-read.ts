@@ -41,19 +41,18 @@ export function noteAnswered({ replica, origin }: Backend, context: RequestConte
   context.savedMs = origin.roundTripMs
 }
 
-/** Whether the replica may answer without waiting for anything. */
-function mayReadAtOnce(
-  backend: Backend,
+/** Whether the replica is fresh enough for a read as it is, with nothing to wait for. */
+export function isFreshAtOnce(
+  { replica }: Backend,
   task: Task,
-  { strong, bookmark }: RequestContext,
+  { bookmark, index }: RequestContext,
 ): boolean {
-  const { state, bookmarks, usage } = backend.replica
+  const { state, bookmarks, usage } = replica
   return (
-    !strong &&
     !state.forwardReason &&
+    index === undefined &&
     (state.uncovered.isEmpty || !state.uncovered.affects(usage.readBy(task))) &&
-    (bookmark === undefined || bookmarks.areReached(bookmark)) &&
-    !backend.isDistrusted(task)
+    (bookmark === undefined || bookmarks.areReached(bookmark))
   )
 }
 
@@ -64,7 +63,8 @@ export async function readKnown(
   context: RequestContext,
 ): Promise<Answer | undefined> {
   const { task } = shape.decoded
-  if (!mayReadAtOnce(backend, task, context)) return undefined
+  if (context.strong || backend.isDistrusted(task) || !isFreshAtOnce(backend, task, context))
+    return undefined
   const { memory, abandoned } = context
   context.planned = shape.planned
   backend.replica.noteRead(shape.texts)

@@ -16,7 +16,7 @@ import type { Entries } from './entries.ts'
 import { forward } from './forward.ts'
 import { forwardCursor } from './forward-cursor.ts'
 import { entriesOf } from './local-cursor.ts'
-import { noteAnswered, readLocally } from './local-read.ts'
+import { isFreshAtOnce, noteAnswered, readLocally } from './local-read.ts'
 import { checkPermission } from './permission.ts'
 import {
   altersStream,
@@ -176,12 +176,10 @@ export class Stream {
       context.reason = 'mismatch'
       return toOrigin()
     }
-    const hasDemands = bookmark !== undefined || context.index !== undefined
-    const mayWait = hasDemands || !replica.state.uncovered.isEmpty
     if (!context.firstRun) replica.noteRead(textsOfTask(task))
-    const reason = mayWait
-      ? await this.#forwardReasonFor(task, context)
-      : replica.state.forwardReason
+    const reason = isFreshAtOnce(this.#backend, task, context)
+      ? undefined
+      : await this.#forwardReasonFor(task, context)
     if (reason === 'too-stale' && !replica.schedule.isRunning) replica.schedule.request()
     let answer = reason ? undefined : await readLocally(this.#backend, task, context)
     if (!answer || answer.fallback) {

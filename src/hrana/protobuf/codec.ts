@@ -115,8 +115,8 @@ export const codec: Codec = {
   pipelineType: TYPE,
   cursorType: TYPE,
   weigh: (kind, message, most) => weigh(kind, message as Uint8Array, most),
-  decodePipeline,
-  decodeCursor,
+  decodePipeline: (body) => decodePipeline(body as Uint8Array),
+  decodeCursor: (body) => decodeCursor(body as Uint8Array),
   decodeMessage: (message) => decodeMessage(message as Uint8Array),
   pipeline: (baton, results) => inSlices(pipelineReply(baton, results)),
   cursorStart: (baton, lines) =>

@@ -102,6 +102,24 @@ test('any float, to its last bit', async () => {
   expect(packed).toBeWithin(10, samples.length)
 })
 
+test.each(['c1', 'c5'])('floats of every size share a packed column: %s', async (column) => {
+  const fractions = fc.sample(fc.double({ min: 1, max: 2, noNaN: true }), { seed: SEED })
+  const powers = Array.from({ length: 122 }, (_, at) => 2 ** (at - 60))
+  const sizes = [
+    // Each power of two, and its neighbours, is on the edge of some way of writing floats.
+    ...powers.flatMap((x) => [1, 1 + 2 ** -52, 1 - 2 ** -53].map((factor) => x * factor)),
+    ...powers.flatMap((x, at) => [x * fractions[at % 100], x * (1 + (at % 7) / 7)]),
+    // Decimals whose digits could pass for those of another way.
+    ...[53, 54, 55].flatMap((bits) => [-6, -4, -2, -1, 0, 2, 4].map((n) => (2 ** bits + n) / 1e6)),
+    2 ** 63 / 1e6,
+  ]
+  const insert = `INSERT INTO kinds (${column}) VALUES (?1), (-?1)`
+  const steps = sizes.map((x) => ({ stmt: { sql: insert, args: [float(x)] } }))
+  await pipeline(node, [batch('BEGIN', 'DELETE FROM kinds', ...steps, 'COMMIT'), CLOSE])
+  expect((await query(node, 'SELECT count(*) FROM kinds')).value).toBe(sizes.length * 2)
+  expect(await expectAsOrigin(`SELECT ${column} FROM kinds`)).toBeGreaterThan(0)
+})
+
 test.each([
   [
     'text that SQLite knows to be JSON',

@@ -1,4 +1,4 @@
-import { DECIMAL_SCALE, FRACTION_SCALE } from './sql.ts'
+import { BAND_TOPS, type Band, DECIMAL_SCALE, FRACTION_SCALE } from './sql.ts'
 
 /** Reads back the floats of packed rows. `sql.ts` has the format. */
 
@@ -20,18 +20,30 @@ export function pastInteger(packed: Uint8Array, start: number): number {
   return end
 }
 
-/** An integer with at most 53 significant bits. It is read in two parts, each of which stays exact. */
-function integerAt(packed: Uint8Array, start: number, end: number): number {
+/**
+ * An integer that has at most 53 significant bits once `less` is taken off. It is read in two parts, each
+ * of which stays exact.
+ */
+function integerAt(packed: Uint8Array, start: number, end: number, less = 0): number {
   const isNegative = packed[start] === MINUS
   let at = isNegative ? start + 1 : start
   let high = 0
   let low = 0
   for (; at < end - 11; at++) high = high * 10 + ((packed[at] as number) - ZERO)
   for (; at < end; at++) low = low * 10 + ((packed[at] as number) - ZERO)
-  return isNegative ? -(high * 1e11 + low) : high * 1e11 + low
+  return isNegative ? -(high * 1e11 + (low + less)) : high * 1e11 + (low - less)
 }
 
+/** The float of a single integer of many digits: one of a band, or else a decimal. */
 export function scaledFloat(packed: Uint8Array, start: number, end: number): number {
+  const lastTwo = ((packed[end - 2] as number) - ZERO) * 10 + ((packed[end - 1] as number) - ZERO)
+  const band = ((packed[start] === MINUS ? -lastTwo : lastTwo) & 3) as Band | 0
+  if (band !== 0) {
+    const scaled = integerAt(packed, start, end, band)
+    // A decimal in this range is a multiple of 4, except where CAST has stopped at the largest integer.
+    const size = Math.abs(scaled)
+    if (size > 2 ** 54 && size < 2 ** 63) return (scaled / 2 ** 63) * BAND_TOPS[band]
+  }
   return integerAt(packed, start, end) / DECIMAL_SCALE
 }
 

@@ -5,14 +5,15 @@ import { type CellEncoding, RESULT, unflattened, withResult } from '../wrapper.t
  * The query that packs a whole result into one blob. Crossing into JavaScript costs more for each cell
  * than the query does. Each row is a JSON array, and its cells are:
  *
- * | Value                  | In most columns | In a column that may hold floats    |
- * |------------------------|-----------------|-------------------------------------|
- * | NULL, text             | itself          | itself                              |
- * | blob                   | `["<hex>"]`     | `["<hex>"]`                         |
- * | integer                | itself          | `[n]`                               |
- * | float `n / 1e6`        | not expected    | `n`                                 |
- * | other float from 2^-10 | not expected    | `[whole part, fraction × 2^62]`     |
- * | smaller float          | not expected    | that pair for it × 2^62, and then 0 |
+ * | Value                      | In most columns | In a column that may hold floats    |
+ * |----------------------------|-----------------|-------------------------------------|
+ * | NULL, text                 | itself          | itself                              |
+ * | blob                       | `["<hex>"]`     | `["<hex>"]`                         |
+ * | integer                    | itself          | `[n]`                               |
+ * | float `n / 1e6`            | not expected    | `n`                                 |
+ * | other float, 2^-10 to 2^17 | not expected    | it × 2^63 / its band's top + band   |
+ * | larger float               | not expected    | `[whole part, fraction × 2^62]`     |
+ * | smaller float              | not expected    | that pair for it × 2^62, and then 0 |
  *
  * SQLite prints only 15 digits of a float. These forms use exact arithmetic alone.
  */
@@ -21,6 +22,13 @@ export const DECIMAL_SCALE = 1e6
 export const FRACTION_SCALE = 2 ** 62
 const SCALE = `${BigInt(FRACTION_SCALE)}.0`
 const SMALLEST_EXACT = 2 ** -10
+/**
+ * Band 1, 2 and 3 each span a factor of 2^9, up to these sizes. Scaled, a float in one lies between 2^54
+ * and 2^63, and so is a multiple of 4, which leaves two bits for the band's number. A top itself is
+ * always written as a decimal.
+ */
+export const BAND_TOPS = { 1: 2 ** -1, 2: 2 ** 8, 3: 2 ** 17 } as const
+export type Band = keyof typeof BAND_TOPS
 /** Well within SQLite's limit on a function's arguments. */
 const COLUMNS_PER_ARRAY = 50
 
@@ -49,6 +57,12 @@ function pairOf(float: string): string {
   return `${whole},CAST((${float}-${whole})*${SCALE} AS INT)`
 }
 
+function inBand(float: string, band: Band): string {
+  // SQLite reads only 19 digits of a number.
+  const scale = `(4.0*(1<<${61 - Math.log2(BAND_TOPS[band])}))`
+  return `CAST(${float}*${scale} AS INT)+${band}`
+}
+
 function cellOf({ affinity, mayHoldFloats }: PackedColumn, at: number): string {
   const cell = `c${at}`
   if (affinity === 'rowid') return cell
@@ -60,8 +74,13 @@ function cellOf({ affinity, mayHoldFloats }: PackedColumn, at: number): string {
   const scaled = `CAST(${cell}*${DECIMAL_SCALE}.0 AS INT)`
   // SQL cannot tell -0.0 from 0.0. A column with an affinity stores both as 0.
   const signed = affinity === 'none' ? `AND ${cell}<>0` : ''
+  const within = (size: number): string => `+${cell} BETWEEN -${size} AND ${size}`
   return `CASE ${integer} WHEN ${scaled}/${DECIMAL_SCALE}.0=+${cell} ${signed} THEN ${scaled}
-    WHEN +${cell} BETWEEN -${SMALLEST_EXACT} AND ${SMALLEST_EXACT} THEN json_array(${pairOf(`(${cell}*${SCALE})`)},0)
+    WHEN ${within(BAND_TOPS[2])} THEN CASE
+      WHEN NOT ${within(BAND_TOPS[1])} THEN ${inBand(cell, 2)}
+      WHEN NOT ${within(SMALLEST_EXACT)} THEN ${inBand(cell, 1)}
+      ELSE json_array(${pairOf(`(${cell}*${SCALE})`)},0) END
+    WHEN ${within(BAND_TOPS[3])} THEN ${inBand(cell, 3)}
     WHEN +${cell} COLLATE BINARY<'' THEN json_array(${pairOf(cell)}) ${others}`
 }
 

@@ -66,6 +66,10 @@ function putFloat(value: number, out: Uint8Array, from: number): number {
   return from + text.length
 }
 
+function hexValue(digit: number): number {
+  return (digit & 15) + (digit >> 6) * 9
+}
+
 /** Writes the base64, without padding, of the hex digits from `start` to `end`. */
 function putBase64(
   packed: Uint8Array,
@@ -75,17 +79,13 @@ function putBase64(
   from: number,
 ): number {
   let to = from
-  let bits = 0
-  let count = 0
-  for (let at = start; at < end; at++) {
-    const digit = packed[at] as number
-    bits = ((bits << 4) | (digit > NINE ? digit - 55 : digit - ZERO)) & 0xfff
-    count += 4
-    if (count < 6) continue
-    count -= 6
-    out[to++] = BASE64[(bits >> count) & 63] as number
+  // Three hex digits are two of base64. The last one or two are filled up with zero bits.
+  for (let at = start; at < end; at += 3) {
+    const second = at + 1 < end ? hexValue(packed[at + 1] as number) : 0
+    const third = at + 2 < end ? hexValue(packed[at + 2] as number) : 0
+    out[to++] = BASE64[(hexValue(packed[at] as number) << 2) | (second >> 2)] as number
+    if (at + 1 < end) out[to++] = BASE64[((second & 3) << 4) | third] as number
   }
-  if (count > 0) out[to++] = BASE64[(bits << (6 - count)) & 63] as number
   return to
 }
 

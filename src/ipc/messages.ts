@@ -136,7 +136,10 @@ export interface Trailer {
    * gets until it is told to resume.
    */
   halted: boolean
-  /** The processor time that it has used since its last reply, in microseconds. */
+  /**
+   * The processor time that it has used since its last reply, in microseconds. It is 0 if it has prepared
+   * statements, which is no reason for one more reader: that would have to hold them too.
+   */
   spent: number
 }
 

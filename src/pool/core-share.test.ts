@@ -14,11 +14,11 @@ function readersAfter(...periods) {
 }
 
 test("a reader shares the front's core only while reads cost it far more than the front", () => {
-  expect(readersAfter([500, 280], [500, 50], [500, 100], [500, 400])).toEqual([3, 4, 4, 3])
+  expect(readersAfter([300, 500], [500, 50], [500, 250], [300, 500])).toEqual([3, 4, 4, 3])
   expect(new CoreShare(1).readers).toBe(1)
 })
 
 test('one uneven period changes nothing, nor does an idle one', () => {
-  expect(readersAfter([500, 280], [500, 280], [500, 180], [20, 1])).toEqual([3, 3, 3, 3])
+  expect(readersAfter([300, 500], [300, 500], [500, 250], [20, 1])).toEqual([3, 3, 3, 3])
   expect(readersAfter([500, 100], [0, 400], [500, 100])).toEqual([4, 4, 4])
 })

@@ -43,7 +43,7 @@ class Reader {
   /** The parts of the next batch's large jobs, by their places in it. */
   readonly #arrived = new Map<number, string[]>()
   #jobsRun = 0
-  #reportedTime = processorTime()
+  #atLastReply = { time: processorTime(), prepared: 0 }
   #halted = false
   #cursor: Cursor | undefined
 
@@ -118,13 +118,19 @@ class Reader {
     }
     const encoded = outcomes.map(encodeOutcome)
     for (const { length } of encoded) garbage.note(length)
-    const spent = processorTime() - this.#reportedTime
-    this.#reportedTime += spent
-    encoded.push(encodeTrailer({ halted, spent }))
+    encoded.push(encodeTrailer({ halted, spent: this.#takeSpent() }))
     if (output.isEmpty) return void process.send?.(encoded)
     const rows = output.take()
     if (typeof rows !== 'number') garbage.note(rows.length)
     process.send?.({ outcomes: encoded, rows })
+  }
+
+  /** See `Trailer.spent`. */
+  #takeSpent(): number {
+    const { time, prepared } = this.#atLastReply
+    const now = { time: processorTime(), prepared: statementGarbage.total }
+    this.#atLastReply = now
+    return now.prepared === prepared ? now.time - time : 0
   }
 
   #runGuarded(job: Job, next: string | undefined): Outcome {

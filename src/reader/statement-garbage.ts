@@ -5,21 +5,24 @@ import { garbage } from '../garbage.ts'
 const PER_YOUNG_COLLECTION = 128
 const PER_FULL_COLLECTION = 1024
 
-let prepared = 0
-let preparedAtYoung = 0
+/** The total at the last collection of each kind. */
+const collectedAt = { young: 0, full: 0 }
 
 /** Counts prepared statements. Only the garbage collector frees them, and they look small to it. */
 export const statementGarbage = {
+  /** All that have ever been counted. */
+  total: 0,
   /** A large statement counts as several. */
   note(count = 1): void {
-    prepared += count
+    statementGarbage.total += count
   },
   collectIfDue(): void {
-    if (prepared >= PER_FULL_COLLECTION) {
-      prepared = preparedAtYoung = 0
+    const { total } = statementGarbage
+    if (total - collectedAt.full >= PER_FULL_COLLECTION) {
+      collectedAt.full = collectedAt.young = total
       garbage.collect()
-    } else if (prepared - preparedAtYoung >= PER_YOUNG_COLLECTION) {
-      preparedAtYoung = prepared
+    } else if (total - collectedAt.young >= PER_YOUNG_COLLECTION) {
+      collectedAt.young = total
       edenGC()
     }
   },

@@ -1,3 +1,5 @@
+import { totalmem } from 'node:os'
+import type { Variables } from '../rig/node.ts'
 import { until } from '../rig/processes.ts'
 import { fillUsers, POINT, RANGE, type Work } from './dataset.ts'
 import { type Figure, megabytes, ms, perSecond, share, times } from './figures.ts'
@@ -6,6 +8,8 @@ import type { BenchNode, Stage } from './stage.ts'
 import { checkedRead, type Load, measure, rateOf } from './wrk.ts'
 
 const MOST_BYTES = 200e6
+/** Has the collector behave as it does by itself on a host with less than 16 GiB. The image sets it. */
+const AS_SMALL_HOST = { BUN_JSC_heapGrowthFunctionThresholdInMB: '1000000000' }
 
 /** The most memory that the node holds during a load. */
 async function peakUnder(
@@ -22,9 +26,14 @@ async function peakUnder(
 }
 
 export async function* memory(stage: Stage): AsyncGenerator<Figure> {
-  const node = await stage.node()
+  yield* peaks(stage, 'Peak memory', {})
+  if (totalmem() >= 16 * 2 ** 30) yield* peaks(stage, 'As on a small host', AS_SMALL_HOST)
+}
+
+async function* peaks(stage: Stage, label: string, env: Variables): AsyncGenerator<Figure> {
+  const node = await stage.node(stage.origin, env)
   const figure = (work: string, bytes: number, beside = ''): Figure => ({
-    work: `Peak memory of all processes (PSS), ${work}`,
+    work: `${label}: ${work}`,
     nearside: megabytes(bytes),
     beside,
     result: megabytes(bytes),
@@ -53,7 +62,7 @@ export async function* memory(stage: Stage): AsyncGenerator<Figure> {
   const pages = { work: RANGE, seconds: 8 }
   yield figure('100 rows after those two', (await peakUnder(node, pages)).bytes)
   await node.stop()
-  const fresh = await stage.node()
+  const fresh = await stage.node(stage.origin, env)
   yield figure('100 rows on a new node', (await peakUnder(fresh, pages)).bytes)
   await fresh.stop()
 }

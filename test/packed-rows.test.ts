@@ -95,7 +95,9 @@ test('any float, to its last bit', async () => {
     ...edges,
     9223372036854.775,
     1e15 + 0.5,
-    ...(await fc.sample(floats, { seed: SEED })),
+    ...fc.sample(floats, { seed: SEED }),
+    // Few of those are of a size that can be packed.
+    ...fc.sample(fc.double({ min: 1e-3, max: 1e9, noNaN: true }), { seed: SEED, numRuns: 20 }),
   ]
   let packed = 0
   for (const x of samples) if (await expectAsOrigin('SELECT ?1, -?1', [float(x)])) packed++

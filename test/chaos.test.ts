@@ -37,12 +37,11 @@ test('the checker fails a real run of a binary whose table analysis leaves trigg
       contents: (await Bun.file(path).text()).replace('relation.triggers.push(names)', 'names'),
     }))
   await compile(binary, undefined, [{ name: 'without triggers', setup: withoutTriggers }])
-  const { violations } = await runChaos({
-    binary,
-    origin: 'cloud',
-    seconds: 8,
-    seed: 1,
-    calm: true,
-  })
-  expect(violations.map(({ anomaly }) => anomaly)).toContain('missed write of its node')
-}, 120_000)
+  // The fault shows only in a read that comes before a write's sync, which a short run may not have.
+  let found = []
+  for (let seed = 1; seed <= 4 && found.length === 0; seed++) {
+    const { violations } = await runChaos({ binary, origin: 'cloud', seconds: 8, seed, calm: true })
+    found = violations.map(({ anomaly }) => anomaly)
+  }
+  expect(found).toContain('missed write of its node')
+}, 180_000)

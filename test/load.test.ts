@@ -12,6 +12,7 @@ import {
   pipeline,
   post,
   query,
+  rowsOf,
   run,
   series,
   streamOf,
@@ -25,6 +26,7 @@ import { bearer } from './support/tokens.ts'
 
 const rig = new Rig('each')
 const MIB = 1024 * 1024
+const STRONG = { 'x-nearside-consistency': 'strong' }
 const READ_ONLY = 'a-token-that-only-reads'
 
 async function nodeWith(mebibytes, env = {}) {
@@ -170,7 +172,7 @@ describe('the memory budget', () => {
 
   test.each([
     ['locally', {}],
-    ['at the origin', { 'x-nearside-consistency': 'strong' }],
+    ['at the origin', STRONG],
   ])('at 256 MB results of 8.7 MB, read %s, take turns or get 429', async (_, headers) => {
     const { node } = await nodeWith(256)
     const { peak, result } = await peakDuring(node, async () => [
@@ -210,6 +212,40 @@ describe('the memory budget', () => {
     })
     expect(result).toEqual([true, 'RESPONSE_TOO_LARGE'])
     expect(peak).toBeLessThan(512 * MIB)
+  })
+
+  test.each(['always', 'off'])(
+    'the rows of refused requests do not add up, with packing %s',
+    async (packing) => {
+      const { node } = await nodeWith(256, {
+        NEARSIDE_PACKED_ROWS: packing,
+        NEARSIDE_MAX_RESPONSE_BYTES: '2000000',
+      })
+      await run(node, `INSERT INTO t ${series(200)}`)
+      const fits = "SELECT printf('%07000d', v) FROM t"
+      const requests = [
+        execute('SELECT v FROM t'),
+        ...Array(150).fill(batch(fits, fits)),
+        execute(fits),
+      ]
+      const { peak, result } = await peakDuring(node, () => pipeline(node, [...requests, CLOSE]))
+      const [first, ...refused] = result.results.slice(0, -2)
+      expect(new Set(refused.map(({ error }) => error.code))).toEqual(
+        new Set(['RESPONSE_TOO_LARGE']),
+      )
+      const numbers = Array.from({ length: 200 }, (_, n) => n + 1)
+      for (const answered of [first, result.results.at(-2)])
+        expect(rowsOf(answered).map(Number)).toEqual(numbers)
+      expect(peak).toBeLessThan(256 * MIB)
+    },
+  )
+
+  test('descriptions count towards the limit on a response', async () => {
+    const { node } = await nodeWith(256, { NEARSIDE_MAX_RESPONSE_BYTES: '2000000' })
+    await run(node, `CREATE TABLE wide (${'c'.repeat(100_000)})`)
+    const requests = Array(100).fill({ type: 'describe', sql: 'SELECT * FROM wide' })
+    const { results } = await pipeline(node, requests)
+    expect([results[0].type, results.at(-1).error?.code]).toEqual(['ok', 'RESPONSE_TOO_LARGE'])
   })
 
   test('large messages on sockets take turns too', async () => {

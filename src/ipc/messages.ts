@@ -125,9 +125,11 @@ export type ToReader = string[] | JobPart | ReplicaFile | 'more' | 'stop' | 'res
 
 /**
  * Encoded outcomes of the next jobs, and then an encoded `Trailer`. Packed rows come as bytes, or as a
- * shared slot, beside the outcomes, which have marks for them.
+ * shared slot, beside the outcomes, and the other rows of a large result in parts ahead of them. The
+ * outcomes have marks for both.
  */
-export type FromReader = string[] | { outcomes: string[]; rows: Uint8Array | number } | 'ready'
+export type FromReader =
+  string[] | { outcomes: string[]; rows: Uint8Array | number } | { part: Uint8Array } | 'ready'
 
 /** What a reader says of itself with each reply. */
 export interface Trailer {

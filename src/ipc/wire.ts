@@ -28,15 +28,26 @@ export function markOf(start: number, end: number): string {
   return `${MARK}${start}${MARK}${end}${MARK}`
 }
 
-/** Gives the rows that a mark stands for. */
-export type RowSource = (start: number, end: number) => Rows
+/** What stands in an outcome's text for one of the parts that went ahead of it. */
+export function partMarkOf(index: number): string {
+  return `${MARK}${index}${MARK}${MARK}`
+}
 
-function withRows(text: string, rows: RowSource | undefined): Json {
-  if (!rows || !text.includes(MARK)) return text
-  const parts = text.split(MARK)
-  const pieces: Piece[] = [parts[0] as string]
-  for (let at = 1; at < parts.length; at += 3)
-    pieces.push(rows(Number(parts[at]), Number(parts[at + 1])), parts[at + 2] as string)
+/** The rows that a reply's marks stand for. */
+export interface RowSource {
+  between?: (start: number, end: number) => Rows
+  parts: Rows[]
+}
+
+function withRows(text: string, source: RowSource | undefined): Json {
+  if (!source || !text.includes(MARK)) return text
+  const fields = text.split(MARK)
+  const pieces: Piece[] = [fields[0] as string]
+  for (let at = 1; at < fields.length; at += 3) {
+    const [first, end] = [Number(fields[at]), fields[at + 1]]
+    const rows = end ? source.between?.(first, Number(end)) : source.parts[first]
+    pieces.push(rows as Rows, fields[at + 2] as string)
+  }
   return pieces
 }
 

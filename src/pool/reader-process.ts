@@ -50,6 +50,8 @@ export class ReaderProcess {
   readonly #cell = new ProgressCell()
   readonly #slotFile = new SlotFile()
   readonly #slots = RowSlots.open(this.#slotFile.path)
+  /** What has come ahead of its next reply. */
+  readonly #parts: Rows[] = []
   /** The files that it has been told of and so may have open: by id, the `differing` that it has. */
   readonly files = new Map<number, readonly string[]>()
   /** How many of those have been closed since. */
@@ -70,6 +72,7 @@ export class ReaderProcess {
       if (this.state.is === 'ended') return
       if (reply === 'ready') this.#started(events)
       else if (Array.isArray(reply)) this.#receive(reply, undefined, events)
+      else if ('part' in reply) this.#receivePart(reply.part)
       else this.#receive(reply.outcomes, this.#rowsIn(reply.rows), events)
     }
     const args = [this.#cell.path, this.#slots ? this.#slotFile.path : '', JSON.stringify(limits)]
@@ -147,7 +150,14 @@ export class ReaderProcess {
     events.ready()
   }
 
-  #receive(texts: string[], rows: RowSource | undefined, events: ReaderEvents): void {
+  #receivePart(part: Uint8Array): void {
+    garbage.note(part.length)
+    this.#parts.push(new Rows(part))
+  }
+
+  #receive(texts: string[], between: RowSource['between'], events: ReaderEvents): void {
+    const rows =
+      between || this.#parts.length > 0 ? { between, parts: this.#parts.splice(0) } : undefined
     const trailer = decodeTrailer(texts.pop() ?? '')
     for (const { length } of texts) garbage.note(length)
     garbage.collectSoon()
@@ -161,7 +171,7 @@ export class ReaderProcess {
   }
 
   /** A slot is on loan for this turn of the event loop, in which its rows usually reach their sockets. */
-  #rowsIn(place: Uint8Array | number): RowSource {
+  #rowsIn(place: Uint8Array | number): RowSource['between'] {
     if (typeof place !== 'number') {
       garbage.note(place.length)
       return (start, end) => new Rows(place.subarray(start, end))

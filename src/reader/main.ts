@@ -119,6 +119,10 @@ class Reader {
     const encoded = outcomes.map(encodeOutcome)
     for (const { length } of encoded) garbage.note(length)
     encoded.push(encodeTrailer({ halted, spent: this.#takeSpent() }))
+    for (const part of output.parts.splice(0)) {
+      garbage.note(part.length)
+      process.send?.({ part })
+    }
     if (output.isEmpty) return void process.send?.(encoded)
     const rows = output.take()
     if (typeof rows !== 'number') garbage.note(rows.length)

@@ -1,15 +1,24 @@
 import { type RowSlots, SLOT_BYTES } from '../ipc/row-slots.ts'
-import { markOf } from '../ipc/wire.ts'
+import { markOf, partMarkOf } from '../ipc/wire.ts'
 
 const NOTHING = Buffer.alloc(0)
 /** A few rows cost less as part of the text. */
 const MOST_INLINE_BYTES = 2048
+const UTF8 = new TextEncoder()
+
+/** How much an output held at some time. */
+interface Extent {
+  length: number
+  parts: number
+}
 
 /** The rows that a reader has written as bytes since its last reply. They travel beside its text. */
 class Output {
   slots: RowSlots | undefined
   bytes: Buffer = NOTHING
   view = new DataView(NOTHING.buffer as ArrayBufferLike)
+  /** Rows that go ahead of the reply, a message each. */
+  readonly parts: Uint8Array[] = []
   /** The shared slot that `bytes` is, or -1. */
   #slot = -1
   #length = 0
@@ -20,7 +29,11 @@ class Output {
 
   /** Whether it should be sent before more is added, which might not fit a slot. */
   get isFilling(): boolean {
-    return this.#length > SLOT_BYTES / 2
+    return this.#length > SLOT_BYTES / 2 || this.parts.length > 0
+  }
+
+  get extent(): Extent {
+    return { length: this.#length, parts: this.parts.length }
   }
 
   /** Makes sure that so many more bytes fit, and gives the index at which they go. */
@@ -42,7 +55,18 @@ class Output {
     return mark
   }
 
-  /** All that has been kept, or the slot that has it. */
+  /** Keeps rows as a part, and gives what stands for them. A whole result would be copied four times. */
+  keepAsPart(rows: string): string {
+    return partMarkOf(this.parts.push(UTF8.encode(rows)) - 1)
+  }
+
+  /** Lets go of the rows that have been added, when no text is left that stands for them. */
+  shrinkTo({ length, parts }: Extent): void {
+    this.#length = length
+    this.parts.length = parts
+  }
+
+  /** All that has been kept in `bytes`, or the slot that has it. */
   take(): Uint8Array | number {
     const taken =
       this.#slot >= 0 ? this.#slot : new Uint8Array(this.bytes.subarray(0, this.#length))

@@ -3,9 +3,13 @@ import type { InlineStep, InlineStmt, SqlRequest, StreamResult } from '../hrana/
 import { NO_INDEX, type Outcome } from '../ipc/messages.ts'
 import { splitStatements, textOf } from '../sql/split.ts'
 import { failsWholeRequest, NotLocal } from './failure.ts'
+import { output } from './output.ts'
 import { IN_RESULT } from './packed/unpack.ts'
 import type { Query } from './query.ts'
 import type { Session } from './session.ts'
+
+/** Rows are handed to `output` whenever they make this much text. */
+const PART_CHARS = 256 * 1024
 
 class TooLarge extends Error {}
 
@@ -26,9 +30,11 @@ export class RequestRunner {
     let refused = false
     const results = requests.map((request): StreamResult => {
       const budget = this.#budget
+      const { extent } = output
       try {
         return this.#answer(request)
       } catch (error) {
+        output.shrinkTo(extent)
         if (!(error instanceof TooLarge)) return this.#session.fail(error)
         if (!this.#isLimit) throw new NotLocal('large')
         refused = true
@@ -53,7 +59,7 @@ export class RequestRunner {
         }
         return emptyResponse('sequence')
       case 'describe':
-        return `{"type":"describe","result":${this.#session.connection.describe(request.sql)}}`
+        return `{"type":"describe","result":${this.#spend(this.#session.connection.describe(request.sql))}}`
       case 'get_autocommit':
         return autocommitResponse(this.#session.autocommit)
     }
@@ -93,14 +99,18 @@ export class RequestRunner {
   }
 
   #rows(query: Query, stmt: InlineStmt, keep: boolean): string {
+    let marks = ''
     let rows = ''
     try {
       this.#session.start(query, stmt)
       while (!query.done) {
         const next = query.next()
-        if (keep && next.length > 0) rows += this.#spend(rows ? `,${next}` : next.join())
+        if (keep && next.length > 0) rows += this.#spend(marks || rows ? `,${next}` : next.join())
+        if (rows.length < PART_CHARS) continue
+        marks += output.keepAsPart(rows)
+        rows = ''
       }
-      return rows
+      return marks + rows
     } finally {
       query.finish()
     }

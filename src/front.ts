@@ -146,6 +146,7 @@ export async function buildNode(
 
   garbage.mostBytes = settings.limits.garbageBytes
   garbage.mostGrowthBytes = settings.limits.growthBytes
+  garbage.ceilingBytes = settings.limits.ceilingBytes
   const memory = new MemoryBudget(settings.limits.workBytes)
   const known = new KnownRequests(settings.limits)
   const jwts = new JwtVerifier(settings.access, log)

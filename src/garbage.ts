@@ -6,11 +6,31 @@ const LARGE_BYTES = 256 * 1024
 /** Spent buffers look small to the collector, so it is prompted whenever this much has been streamed. */
 const STREAMED_BYTES = 8 * 1024 * 1024
 
+/** A stream whose pieces are this large arrives about as fast as it is taken. */
+const FAST_PIECE_BYTES = 32 * 1024
+/** How often a busy process looks at its own size. */
+const LOOK_MS = 4
+
 let queued: Promise<void> | undefined
 let bytes = 0
 let streamedBytes = 0
-/** The process's size after the last collection. */
-let collectedSize = 0
+/** The process's least size since the last collection. */
+let leastSize = 0
+let lookedAt = 0
+
+function hasGrown(size: number): boolean {
+  leastSize = Math.min(leastSize, size)
+  return size - leastSize > garbage.mostGrowthBytes
+}
+
+/** Whether values too small to count have piled up. At a high rate the collector lets them reach 200 MB. */
+function isOverCeiling(): boolean {
+  const now = performance.now()
+  if (now - lookedAt < LOOK_MS) return false
+  lookedAt = now
+  const size = process.memoryUsage.rss()
+  return hasGrown(size) && size > garbage.ceilingBytes
+}
 
 /** Counts the large values that this process has handled. The collector finds them far too late by itself. */
 export const garbage = {
@@ -18,6 +38,8 @@ export const garbage = {
   mostBytes: Number.POSITIVE_INFINITY,
   /** See `MemoryLimits.growthBytes`. */
   mostGrowthBytes: Number.POSITIVE_INFINITY,
+  /** See `MemoryLimits.ceilingBytes`. */
+  ceilingBytes: Number.POSITIVE_INFINITY,
   note(size: number): void {
     if (size >= LARGE_BYTES) bytes += size
   },
@@ -31,12 +53,12 @@ export const garbage = {
   /** The memory that requests have given back since the last collection. It still takes up room. */
   releasedBytes: 0,
   get isDue(): boolean {
-    return bytes >= garbage.mostBytes
+    return bytes >= garbage.mostBytes || isOverCeiling()
   },
   collect(): void {
     bytes = streamedBytes = garbage.releasedBytes = 0
     Bun.gc(true)
-    collectedSize = process.memoryUsage.rss()
+    leastSize = process.memoryUsage.rss()
   },
   /** Collects when its turn comes, once for all who ask until then. */
   collectInTurn(): Promise<void> {
@@ -48,11 +70,15 @@ export const garbage = {
   },
   /** Awaited between the stages of a large request, each of which leaves copies of it behind. */
   makeRoom(): Promise<void> {
-    const hasGrown = process.memoryUsage.rss() - collectedSize > garbage.mostGrowthBytes
-    return hasGrown ? garbage.collectInTurn() : nextTurn()
+    return hasGrown(process.memoryUsage.rss()) ? garbage.collectInTurn() : nextTurn()
   },
   /** Collects in a later turn if that is due. By then the values at hand are garbage too. */
   collectSoon(): void {
     if (garbage.isDue) garbage.collectInTurn()
+  },
+  /** Awaited after each piece of a stream, so that a fast one does not run on ahead of a collection. */
+  keepUp(size: number): Promise<void> | undefined {
+    garbage.collectSoon()
+    return size >= FAST_PIECE_BYTES ? queued : undefined
   },
 }

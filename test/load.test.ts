@@ -214,6 +214,27 @@ describe('the memory budget', () => {
     expect(peak).toBeLessThan(512 * MIB)
   })
 
+  test.each([
+    ['long cursors from the origin', '/v3/cursor', series(30, 'zeroblob(1e6)'), 4, 2, STRONG],
+    ['results from the origin', '/v3/pipeline', series(20, 'zeroblob(7500)'), 64, 15, STRONG],
+    ['local results', '/v3/pipeline', series(20, 'random(), zeroblob(7500)'), 64, 40, {}],
+  ])(
+    'at 256 MB the garbage of %s does not pile up',
+    async (_, path, sql, callers, rounds, headers) => {
+      const { node } = await nodeWith(256)
+      const body = path === '/v3/cursor' ? { batch: batch(sql).batch } : bodyOf(sql)
+      const { peak } = await peakDuring(node, () =>
+        times(callers, async () => {
+          for (let n = 0; n < rounds; n++) {
+            const answer = await (await post(node, path, body, headers)).bytes()
+            expect(answer.length).toBeGreaterThan(190_000)
+          }
+        }),
+      )
+      expect(peak).toBeLessThan(256 * MIB)
+    },
+  )
+
   test.each(['always', 'off'])(
     'the rows of refused requests do not add up, with packing %s',
     async (packing) => {

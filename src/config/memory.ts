@@ -8,6 +8,8 @@ const MIB = 1024 * 1024
 export const LEAST_MEMORY_BYTES = 200 * MIB
 /** What the front, two readers and a syncer take under ordinary load, with their caches. */
 const RESTING_BYTES = 192 * MIB
+/** The front's part of that, with all of the binary's pages that it uses. */
+const RESTING_FRONT_BYTES = 96 * MIB
 /** The result cache that is part of that, and what each further reader takes before it is given work. */
 export const RESTING_CACHE_BYTES = 8 * MIB
 const IDLE_READER_BYTES = 24 * MIB
@@ -38,6 +40,8 @@ export interface MemoryLimits {
   garbageBytes: number
   /** How much the front may grow before a large request has to wait for a collection. */
   growthBytes: number
+  /** The front's size past which such growth has it collect, whatever the requests are. */
+  ceilingBytes: number
   /** Slow reads and long cursors that may run at once. */
   slowReads: number
   /** Syncers that may apply frames at once, and as many again that may take in a huge transaction. */
@@ -50,8 +54,8 @@ export function divideMemory(
   cores: number,
   { cacheBytes = 0, readers = 0 } = {},
 ): MemoryLimits {
-  const chosenBytes =
-    Math.max(cacheBytes - RESTING_CACHE_BYTES, 0) + Math.max(readers - 2, 0) * IDLE_READER_BYTES
+  const moreCacheBytes = Math.max(cacheBytes - RESTING_CACHE_BYTES, 0)
+  const chosenBytes = moreCacheBytes + Math.max(readers - 2, 0) * IDLE_READER_BYTES
   const workBytes = Math.max(bytes - RESTING_BYTES - chosenBytes, LEAST_WORK_BYTES)
   const slowReads = Math.max(Math.min(Math.floor(workBytes / READER_BYTES), Math.max(cores, 4)), 2)
   return {
@@ -61,6 +65,7 @@ export function divideMemory(
     rowsAtOnce: Math.min(Math.max(Math.floor(workBytes / ROW_BYTES), 4), 128),
     garbageBytes: Math.min(Math.max(workBytes / 48, 4 * MIB), 64 * MIB),
     growthBytes: workBytes / 4,
+    ceilingBytes: RESTING_FRONT_BYTES + moreCacheBytes + workBytes / 2,
     slowReads,
     syncers: Math.min(Math.floor(workBytes / SYNCER_BYTES), 3),
   }

@@ -37,6 +37,7 @@ export interface ReaderLimits {
   rowsAtOnce: number
   packing: Packing
   garbageBytes: number
+  growthBytes: number
 }
 
 export type Task =

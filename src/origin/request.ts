@@ -1,5 +1,6 @@
 import { COPIES } from '../config/memory.ts'
 import { NearsideError } from '../errors.ts'
+import { garbage } from '../garbage.ts'
 import { messageJsonInSlices } from '../hrana/encode.ts'
 import type { Reservation } from '../memory-budget.ts'
 import {
@@ -91,6 +92,7 @@ export class OriginRequest {
     if (!this.#reader) return undefined
     const { value } = await this.#guard(this.#reader.read(), 0)
     this.#origin.heardAt = performance.now()
+    await garbage.keepUp(value?.length ?? 0)
     return value
   }
 

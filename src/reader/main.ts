@@ -52,6 +52,9 @@ class Reader {
     this.#noteProgress = progressWriter(cellPath)
     this.#limits = limits
     garbage.mostBytes = limits.garbageBytes
+    // A reader's heap is small, and so quick to collect that it needs no ceiling to wait for.
+    garbage.mostGrowthBytes = limits.growthBytes / 2
+    garbage.ceilingBytes = 0
     Query.rowsAtOnce = limits.rowsAtOnce
     PackedRows.mode = limits.packing
   }

@@ -1,4 +1,7 @@
+import { readFileSync } from 'node:fs'
 import { totalmem } from 'node:os'
+import { join } from 'node:path'
+import { ROOT } from '../compile.ts'
 import type { Variables } from '../rig/node.ts'
 import { until } from '../rig/processes.ts'
 import { fillUsers, POINT, RANGE, type Work } from './dataset.ts'
@@ -8,8 +11,12 @@ import type { BenchNode, Stage } from './stage.ts'
 import { checkedRead, type Load, measure, rateOf } from './wrk.ts'
 
 const MOST_BYTES = 200e6
-/** Has the collector behave as it does by itself on a host with less than 16 GiB. The image sets it. */
-const AS_SMALL_HOST = { BUN_JSC_heapGrowthFunctionThresholdInMB: '1000000000' }
+
+/** The image's environment, which has the collector behave as on a host with less than 16 GiB. */
+function imageVariables(): Variables {
+  const lines = readFileSync(join(ROOT, 'Dockerfile'), 'utf8').matchAll(/^ENV (\w+)=(.*)$/gm)
+  return Object.fromEntries(lines.map(([, name, value]) => [name, value]))
+}
 
 /** The most memory that the node holds during a load. */
 async function peakUnder(
@@ -27,7 +34,7 @@ async function peakUnder(
 
 export async function* memory(stage: Stage): AsyncGenerator<Figure> {
   yield* peaks(stage, 'Peak memory', {})
-  if (totalmem() >= 16 * 2 ** 30) yield* peaks(stage, 'As on a small host', AS_SMALL_HOST)
+  if (totalmem() >= 16 * 2 ** 30) yield* peaks(stage, 'As on a small host', imageVariables())
 }
 
 async function* peaks(stage: Stage, label: string, env: Variables): AsyncGenerator<Figure> {

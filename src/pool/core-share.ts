@@ -13,7 +13,6 @@ const LEAST_SPENT = 100_000
 export class CoreShare {
   /** The number that leaves the front its core. */
   readonly least: number
-  readers: number
   readonly #cores: number
   readonly #frontTime: () => number
   #period: { readers: number; frontFrom: number }
@@ -22,8 +21,12 @@ export class CoreShare {
   constructor(cores: number, frontTime: () => number = processorTime) {
     this.#cores = cores
     this.#frontTime = frontTime
-    this.readers = this.least = Math.max(cores - 1, 1)
+    this.least = Math.max(cores - 1, 1)
     this.#period = { readers: 0, frontFrom: frontTime() }
+  }
+
+  get readers(): number {
+    return this.#recent.readers > COSTLY_RATIO * this.#recent.front ? this.#cores : this.least
   }
 
   /** Counts processor time that a reader has used for ordinary reads. */
@@ -40,6 +43,5 @@ export class CoreShare {
     const recent = this.#recent
     recent.readers = recent.readers / 2 + readers
     recent.front = recent.front / 2 + frontTo - frontFrom
-    this.readers = recent.readers > COSTLY_RATIO * recent.front ? this.#cores : this.least
   }
 }

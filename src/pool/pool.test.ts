@@ -3,8 +3,10 @@ import { expect, test } from 'bun:test'
 import { join } from 'node:path'
 import { tempFolder, until } from '../../scripts/rig/processes.ts'
 import { divideMemory } from '../config/memory.ts'
+import { taskText } from '../ipc/wire.ts'
 import { ReaderPool } from './pool.ts'
 import { ReadQueue } from './read-queue.ts'
+import { ReaderProcess } from './reader-process.ts'
 
 const ENDLESS =
   'WITH RECURSIVE c(x) AS (SELECT 1 UNION ALL SELECT x + 1 FROM c) SELECT max(x) FROM c'
@@ -85,4 +87,29 @@ test("an owner's read does not wait behind all of another's", () => {
   for (const owner of [...Array(500).fill('ana'), 'ben'])
     queue.add({ owner, file: {}, task: task('') })
   expect(queue.take([], true).map(({ owner }) => owner)).toContain('ben')
+})
+
+test('a reader reports its processor time, except after it has prepared a statement', async () => {
+  const { file } = replica(5)
+  let reply = Promise.withResolvers()
+  const reader = new ReaderProcess(LIMITS, {
+    ready: () => reply.resolve(),
+    answered: (_, __, { spent }) => reply.resolve(spent),
+    died: () => reply.reject(new Error('The reader died')),
+  })
+  const spentOn = (sql) => {
+    reply = Promise.withResolvers()
+    reader.send('resume')
+    reader.run([{ file, contentVersion: 0, text: taskText(task(sql)) }], () => false)
+    return reply.promise
+  }
+  const costly = ENDLESS.replace('FROM c)', 'FROM c LIMIT 100000)')
+  try {
+    await reply.promise
+    expect(await spentOn(costly)).toBe(0)
+    expect(await spentOn(costly)).toBeGreaterThan(1000)
+    expect(await spentOn(`${costly} -- another text`)).toBe(0)
+  } finally {
+    await reader.kill()
+  }
 })

@@ -1,4 +1,4 @@
-import { nextTurn } from './slices.ts'
+import { nextTurn } from './turns.ts'
 
 /** Text and blobs of less than this are collected in passing. */
 const LARGE_BYTES = 256 * 1024

@@ -1,54 +1,10 @@
-/** Long work on the front's thread, cut into slices so that other requests get their turn between them. */
+import { garbage } from './garbage.ts'
+import { nextTurn, SLICE_MS } from './turns.ts'
 
-const SLICE_MS = 8
+/** Long work on the front's thread, cut into slices so that other requests get their turn between them. */
 
 /** Work that yields wherever it may be paused. */
 export type Sliced<T> = Generator<void, T>
-
-/** What an ordinary read needs to come in, go to a reader and be answered. */
-const REST_MS = 3
-/** What the reads that piled up behind one stall need, before work that cannot be cut makes another. */
-const LONG_REST_MS = 15
-/** How long after an ordinary request long work goes on resting between its slices. */
-const SHARED_MS = 500
-
-const waiting: { resolve(): void; stalls: boolean }[] = []
-let ordinaryAt = Number.NEGATIVE_INFINITY
-let isScheduled = false
-
-/** Call for each ordinary request, with the time on the clock of `performance.now`. */
-export function noteOrdinary(now: number): void {
-  ordinaryAt = now
-}
-
-/**
- * Resolves once the event loop has served whatever else is waiting. All long work takes its turns in one
- * line, or the slices of several requests would add up to one long stall. Work that `stalls` takes
- * longer than a slice.
- */
-export function nextTurn({ stalls = false } = {}): Promise<void> {
-  return new Promise((resolve) => {
-    waiting.push({ resolve, stalls })
-    if (!isScheduled) schedule(SLICE_MS)
-  })
-}
-
-function schedule(lastSliceMs: number): void {
-  isScheduled = true
-  const isLong = lastSliceMs > 2 * SLICE_MS || waiting[0]?.stalls
-  const rests = (isLong || lastSliceMs >= REST_MS) && performance.now() - ordinaryAt < SHARED_MS
-  // A timer counts from the start of the turn in which it is set.
-  setImmediate(rests ? () => setTimeout(giveTurn, isLong ? LONG_REST_MS : REST_MS) : giveTurn)
-}
-
-function giveTurn(): void {
-  const began = performance.now()
-  waiting.shift()?.resolve()
-  setImmediate(() => {
-    isScheduled = false
-    if (waiting.length > 0) schedule(performance.now() - began)
-  })
-}
 
 /** Runs work to its end. What fits in one slice gives its result at once. */
 export function inSlices<T>(work: Sliced<T>): T | Promise<T> {
@@ -57,7 +13,7 @@ export function inSlices<T>(work: Sliced<T>): T | Promise<T> {
     const step = work.next()
     if (step.done) return step.value
   } while (performance.now() < deadline)
-  return nextTurn().then(() => inSlices(work))
+  return (garbage.isDue ? garbage.collectInTurn() : nextTurn()).then(() => inSlices(work))
 }
 
 const ITEMS_PER_YIELD = 64

@@ -235,6 +235,21 @@ describe('the memory budget', () => {
     },
   )
 
+  test('at 256 MB the garbage of large results in protobuf does not pile up', async () => {
+    const { node } = await nodeWith(256)
+    const stmt = { sql: Buffer.from(series(66_000, 'x, x, x, x')) }
+    const body = messageType('Pipeline')
+      .encode({ requests: [{ execute: { stmt } }] })
+      .finish()
+    const { peak } = await peakDuring(node, async () => {
+      for (let n = 0; n < 8; n++) {
+        const answer = await (await post(node, '/v3-protobuf/pipeline', body)).bytes()
+        expect(answer.length).toBeGreaterThan(1e6)
+      }
+    })
+    expect(peak).toBeLessThan(232 * MIB)
+  })
+
   test.each(['always', 'off'])(
     'the rows of refused requests do not add up, with packing %s',
     async (packing) => {

@@ -3,7 +3,7 @@ import { NearsideError } from '../errors.ts'
 import { garbage } from '../garbage.ts'
 import { undecodable } from '../hrana/decode.ts'
 import type { Reservation } from '../memory-budget.ts'
-import { nextTurn } from '../slices.ts'
+import { nextTurn } from '../turns.ts'
 
 /** A body up to this size is read in one piece, which is faster. */
 const SMALL_BYTES = 16 * 1024

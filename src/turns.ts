@@ -1,0 +1,48 @@
+/** The line in which long work on the front's thread takes turns with ordinary requests. */
+
+/** How long one turn should last. */
+export const SLICE_MS = 8
+/** What an ordinary read needs to come in, go to a reader and be answered. */
+const REST_MS = 3
+/** What the reads that piled up behind one stall need, before work that cannot be cut makes another. */
+const LONG_REST_MS = 15
+/** How long after an ordinary request long work goes on resting between its slices. */
+const SHARED_MS = 500
+
+const waiting: { resolve(): void; stalls: boolean }[] = []
+let ordinaryAt = Number.NEGATIVE_INFINITY
+let isScheduled = false
+
+/** Call for each ordinary request, with the time on the clock of `performance.now`. */
+export function noteOrdinary(now: number): void {
+  ordinaryAt = now
+}
+
+/**
+ * Resolves once the event loop has served whatever else is waiting. All long work takes its turns in one
+ * line, or the slices of several requests would add up to one long stall. Work that `stalls` takes
+ * longer than a slice.
+ */
+export function nextTurn({ stalls = false } = {}): Promise<void> {
+  return new Promise((resolve) => {
+    waiting.push({ resolve, stalls })
+    if (!isScheduled) schedule(SLICE_MS)
+  })
+}
+
+function schedule(lastSliceMs: number): void {
+  isScheduled = true
+  const isLong = lastSliceMs > 2 * SLICE_MS || waiting[0]?.stalls
+  const rests = (isLong || lastSliceMs >= REST_MS) && performance.now() - ordinaryAt < SHARED_MS
+  // A timer counts from the start of the turn in which it is set.
+  setImmediate(rests ? () => setTimeout(giveTurn, isLong ? LONG_REST_MS : REST_MS) : giveTurn)
+}
+
+function giveTurn(): void {
+  const began = performance.now()
+  waiting.shift()?.resolve()
+  setImmediate(() => {
+    isScheduled = false
+    if (waiting.length > 0) schedule(performance.now() - began)
+  })
+}

@@ -23,15 +23,6 @@ function hasGrown(size: number): boolean {
   return size - leastSize > garbage.mostGrowthBytes
 }
 
-/** Whether values too small to count have piled up. At a high rate the collector lets them reach 200 MB. */
-function isOverCeiling(): boolean {
-  const now = performance.now()
-  if (now - lookedAt < LOOK_MS) return false
-  lookedAt = now
-  const size = process.memoryUsage.rss()
-  return hasGrown(size) && size > garbage.ceilingBytes
-}
-
 /** Counts the large values that this process has handled. The collector finds them far too late by itself. */
 export const garbage = {
   /** See `MemoryLimits.garbageBytes`. */
@@ -53,7 +44,14 @@ export const garbage = {
   /** The memory that requests have given back since the last collection. It still takes up room. */
   releasedBytes: 0,
   get isDue(): boolean {
-    return bytes >= garbage.mostBytes || isOverCeiling()
+    return bytes >= garbage.mostBytes
+  },
+  /** Whether values too small to count have piled up. At a high rate the collector lets them reach 200 MB. */
+  hasPiledUp(now: number = performance.now()): boolean {
+    if (now - lookedAt < LOOK_MS) return false
+    lookedAt = now
+    const size = process.memoryUsage.rss()
+    return hasGrown(size) && size > garbage.ceilingBytes
   },
   collect(): void {
     bytes = streamedBytes = garbage.releasedBytes = 0
@@ -72,9 +70,9 @@ export const garbage = {
   makeRoom(): Promise<void> {
     return hasGrown(process.memoryUsage.rss()) ? garbage.collectInTurn() : nextTurn()
   },
-  /** Collects in a later turn if that is due. By then the values at hand are garbage too. */
+  /** Collects in a later turn if there is need. By then the values at hand are garbage too. */
   collectSoon(): void {
-    if (garbage.isDue) garbage.collectInTurn()
+    if (garbage.isDue || garbage.hasPiledUp()) garbage.collectInTurn()
   },
   /** Awaited after each piece of a stream, so that a fast one does not run on ahead of a collection. */
   keepUp(size: number): Promise<void> | undefined {

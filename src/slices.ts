@@ -13,7 +13,8 @@ export function inSlices<T>(work: Sliced<T>): T | Promise<T> {
     const step = work.next()
     if (step.done) return step.value
   } while (performance.now() < deadline)
-  return (garbage.isDue ? garbage.collectInTurn() : nextTurn()).then(() => inSlices(work))
+  garbage.collectSoon()
+  return nextTurn().then(() => inSlices(work))
 }
 
 const ITEMS_PER_YIELD = 64

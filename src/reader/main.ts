@@ -85,6 +85,11 @@ class Reader {
     let sliceBegan = performance.now()
     let jobBegan = sliceBegan
     for (const [at, text] of jobs.entries()) {
+      // Between jobs, or the time that it takes would have one taken for slow.
+      if (garbage.hasPiledUp(jobBegan)) {
+        garbage.collect()
+        jobBegan = performance.now()
+      }
       this.#noteProgress(this.#jobsRun++)
       const [job, size] = text ? [decodeJob(text), text.length] : this.#decodeArrived(at)
       if (garbage.isDue) garbage.collect()

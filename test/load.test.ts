@@ -6,45 +6,35 @@ import { at, groupOn } from './support/group.ts'
 import {
   batch,
   blob,
-  CLOSE,
   cursor,
   execute,
   pipeline,
   post,
   query,
-  rowsOf,
   run,
   series,
   streamOf,
   text,
 } from './support/hrana.ts'
-import { peakDuring, rawRequest, sendUnfinishedFrame } from './support/load.ts'
+import {
+  bodyOf,
+  MIB,
+  nodeWith,
+  peakDuring,
+  READ_ONLY,
+  rawRequest,
+  STRONG,
+  sendUnfinishedFrame,
+  times,
+} from './support/load.ts'
 import { Rig, TOKEN, until } from './support/rig.ts'
 import { openSocket } from './support/socket.ts'
 import { tampered } from './support/tamper.ts'
 import { bearer } from './support/tokens.ts'
 
 const rig = new Rig('each')
-const MIB = 1024 * 1024
-const STRONG = { 'x-nearside-consistency': 'strong' }
-const READ_ONLY = 'a-token-that-only-reads'
-
-async function nodeWith(mebibytes, env = {}) {
-  // sqld compresses a large cursor without a pause. With a worker for each of two busy cores, two
-  // such cursors silence it for seconds, and a node must then give up on a write.
-  const origin = await rig.sqld({ env: { TOKIO_WORKER_THREADS: '16' } })
-  await run(origin, 'CREATE TABLE t (v)')
-  const settings = {
-    NEARSIDE_MEMORY_BYTES: String(mebibytes * MIB),
-    NEARSIDE_READ_TOKEN: READ_ONLY,
-    QUIET: '1',
-  }
-  return { origin, node: await rig.node(origin, { ...settings, ...env }) }
-}
-const times = (count, work) => Promise.all(Array.from({ length: count }, work))
 /** A query whose result is about this many megabytes of JSON. */
 const sized = (megabytes) => series(Math.round(megabytes * 100), 'hex(randomblob(5000))')
-const bodyOf = (sql) => JSON.stringify({ requests: [execute(sql), CLOSE] })
 const reserved = async (node) => {
   const metrics = await (await fetch(`${node.url}/metrics`, { headers: bearer(TOKEN) })).text()
   return Number(/^nearside_memory_reserved_bytes (.+)/m.exec(metrics)[1])
@@ -56,7 +46,7 @@ describe('checking before spending', () => {
   const emptySteps = (count) => `{"steps":[${Array(count).fill('{}')}]}`
 
   test('a socket with no hello is closed at its first large frame', async () => {
-    const { node } = await nodeWith(256)
+    const { node } = await nodeWith(rig, 256)
     const session = await openSocket(node, { hello: false })
     session.socket.send(
       `{"type":"request","request_id":1,"request":{"type":"batch","stream_id":1,"batch":${emptySteps(1e6)}}}`,
@@ -65,7 +55,7 @@ describe('checking before spending', () => {
   })
 
   test('the oldest of too many sockets with no hello goes, and a new caller gets in', async () => {
-    const { node } = await nodeWith(256)
+    const { node } = await nodeWith(rig, 256)
     const [greeted, oldest] = [await openSocket(node), await openSocket(node, { hello: false })]
     const crowd = await times(512, () => openSocket(node, { hello: false }))
     expect((await oldest.closed).code).toBe(1013)
@@ -75,7 +65,7 @@ describe('checking before spending', () => {
   })
 
   test('messages that strangers leave unfinished do not add up', async () => {
-    const { node } = await nodeWith(512)
+    const { node } = await nodeWith(rig, 512)
     const greeted = await openSocket(node)
     const part = Buffer.alloc(30e6)
     const { peak } = await peakDuring(node, () =>
@@ -92,20 +82,20 @@ describe('checking before spending', () => {
     ['/oauth/token', 401],
     ['/v2/pipeline', 401],
   ])("%s does not wait for a stranger's large body", async (path, status) => {
-    const { node } = await nodeWith(256)
+    const { node } = await nodeWith(rig, 256)
     const { answer } = rawRequest(rig, node, path, '{', { length: 60_000, token: 'unknown' })
     expect(await answer()).toStartWith(`HTTP/1.1 ${status}`)
   })
 
   test('the oldest of too many uploads by strangers is given up', async () => {
-    const { node } = await nodeWith(256)
+    const { node } = await nodeWith(rig, 256)
     const upload = () => rawRequest(rig, node, '/admin/login', '{', { length: 100 })
     const answers = Array.from({ length: 520 }, () => upload().answer())
     expect(await Promise.race(answers)).toMatch(/^HTTP\/1.1 429.*NODE_BUSY/s)
   })
 
   test('millions of empty or wrong items are refused within the budget, in every encoding', async () => {
-    const { node } = await nodeWith(256, {
+    const { node } = await nodeWith(rig, 256, {
       PROXY_AUTH_TOKEN: undefined,
       NEARSIDE_ADMIN_TOKEN: TOKEN,
     })
@@ -141,7 +131,7 @@ describe('the memory budget', () => {
   const outcomes = (replies) => new Set(replies.map(({ code }) => code ?? 'ok'))
 
   test('at 512 MB the largest body and the largest result work, also several at once', async () => {
-    const { node } = await nodeWith(512)
+    const { node } = await nodeWith(rig, 512)
     const args = [blob(Buffer.alloc(22e6, 1).toString('base64'))]
     const { peak, result } = await peakDuring(node, async () => [
       await query(node, 'SELECT length(?)', { args }),
@@ -161,7 +151,7 @@ describe('the memory budget', () => {
   })
 
   test('at 512 MB the largest text beyond Latin-1, which takes twice the room, works again and again', async () => {
-    const { node } = await nodeWith(512)
+    const { node } = await nodeWith(rig, 512)
     const args = [text('温'.padEnd(31 * MIB, 'x'))]
     const { peak } = await peakDuring(node, async () => {
       for (let n = 0; n < 3; n++)
@@ -174,7 +164,7 @@ describe('the memory budget', () => {
     ['locally', {}],
     ['at the origin', STRONG],
   ])('at 256 MB results of 8.7 MB, read %s, take turns or get 429', async (_, headers) => {
-    const { node } = await nodeWith(256)
+    const { node } = await nodeWith(rig, 256)
     const { peak, result } = await peakDuring(node, async () => [
       ...(await times(4, () => query(node, sized(8.7), { headers }))),
       await query(node, sized(8.7), { headers }),
@@ -190,14 +180,14 @@ describe('the memory budget', () => {
   })
 
   test('at 256 MB what could never fit is refused for its size', async () => {
-    const { node } = await nodeWith(256)
+    const { node } = await nodeWith(rig, 256)
     const args = [text('x'.repeat(20e6))]
     expect((await query(node, 'SELECT length(?)', { args })).code).toBe('BODY_TOO_LARGE')
     expect((await query(node, sized(15))).code).toBe('RESPONSE_TOO_LARGE')
   })
 
   test('rows that suddenly grow do not take a reader past it', async () => {
-    const { node } = await nodeWith(512)
+    const { node } = await nodeWith(rig, 512)
     const growing = series(200, 'zeroblob(iif(x <= 30, 1, 4000000))')
     const { peak, result } = await peakDuring(node, async () => {
       const response = await post(node, '/v3/cursor', {
@@ -214,78 +204,8 @@ describe('the memory budget', () => {
     expect(peak).toBeLessThan(512 * MIB)
   })
 
-  test.each([
-    ['long cursors from the origin', '/v3/cursor', series(30, 'zeroblob(1e6)'), 4, 2, STRONG],
-    ['results from the origin', '/v3/pipeline', series(20, 'zeroblob(7500)'), 64, 15, STRONG],
-    ['local results', '/v3/pipeline', series(20, 'random(), zeroblob(7500)'), 64, 40, {}],
-  ])(
-    'at 256 MB the garbage of %s does not pile up',
-    async (_, path, sql, callers, rounds, headers) => {
-      const { node } = await nodeWith(256)
-      const body = path === '/v3/cursor' ? { batch: batch(sql).batch } : bodyOf(sql)
-      const { peak } = await peakDuring(node, () =>
-        times(callers, async () => {
-          for (let n = 0; n < rounds; n++) {
-            const answer = await (await post(node, path, body, headers)).bytes()
-            expect(answer.length).toBeGreaterThan(190_000)
-          }
-        }),
-      )
-      expect(peak).toBeLessThan(256 * MIB)
-    },
-  )
-
-  test('at 256 MB the garbage of large results in protobuf does not pile up', async () => {
-    const { node } = await nodeWith(256)
-    const stmt = { sql: Buffer.from(series(66_000, 'x, x, x, x')) }
-    const body = messageType('Pipeline')
-      .encode({ requests: [{ execute: { stmt } }] })
-      .finish()
-    const { peak } = await peakDuring(node, async () => {
-      for (let n = 0; n < 8; n++) {
-        const answer = await (await post(node, '/v3-protobuf/pipeline', body)).bytes()
-        expect(answer.length).toBeGreaterThan(1e6)
-      }
-    })
-    expect(peak).toBeLessThan(232 * MIB)
-  })
-
-  test.each(['always', 'off'])(
-    'the rows of refused requests do not add up, with packing %s',
-    async (packing) => {
-      const { node } = await nodeWith(256, {
-        NEARSIDE_PACKED_ROWS: packing,
-        NEARSIDE_MAX_RESPONSE_BYTES: '2000000',
-      })
-      await run(node, `INSERT INTO t ${series(200)}`)
-      const fits = "SELECT printf('%07000d', v) FROM t"
-      const requests = [
-        execute('SELECT v FROM t'),
-        ...Array(150).fill(batch(fits, fits)),
-        execute(fits),
-      ]
-      const { peak, result } = await peakDuring(node, () => pipeline(node, [...requests, CLOSE]))
-      const [first, ...refused] = result.results.slice(0, -2)
-      expect(new Set(refused.map(({ error }) => error.code))).toEqual(
-        new Set(['RESPONSE_TOO_LARGE']),
-      )
-      const numbers = Array.from({ length: 200 }, (_, n) => n + 1)
-      for (const answered of [first, result.results.at(-2)])
-        expect(rowsOf(answered).map(Number)).toEqual(numbers)
-      expect(peak).toBeLessThan(256 * MIB)
-    },
-  )
-
-  test('descriptions count towards the limit on a response', async () => {
-    const { node } = await nodeWith(256, { NEARSIDE_MAX_RESPONSE_BYTES: '2000000' })
-    await run(node, `CREATE TABLE wide (${'c'.repeat(100_000)})`)
-    const requests = Array(100).fill({ type: 'describe', sql: 'SELECT * FROM wide' })
-    const { results } = await pipeline(node, requests)
-    expect([results[0].type, results.at(-1).error?.code]).toEqual(['ok', 'RESPONSE_TOO_LARGE'])
-  })
-
   test('large messages on sockets take turns too', async () => {
-    const { node } = await nodeWith(256)
+    const { node } = await nodeWith(rig, 256)
     const request = execute('SELECT length(?)', [text('x'.repeat(3e6))])
     const { peak, result } = await peakDuring(node, () =>
       times(3, async () => {
@@ -305,7 +225,7 @@ describe('waiting on a client', () => {
   const IMPATIENT = { NEARSIDE_CLIENT_TIMEOUT: '3' }
 
   test('answers that are never read are given up, and others are served meanwhile', async () => {
-    const { node } = await nodeWith(512, IMPATIENT)
+    const { node } = await nodeWith(rig, 512, IMPATIENT)
     const { peak, result } = await peakDuring(node, async () => {
       const unread = await times(40, () =>
         rawRequest(rig, node, '/v3/pipeline', bodyOf(sized(15)), { token: READ_ONLY }),
@@ -326,7 +246,7 @@ describe('waiting on a client', () => {
   })
 
   test('a socket that takes nothing is closed', async () => {
-    const { node } = await nodeWith(512, IMPATIENT)
+    const { node } = await nodeWith(rig, 512, IMPATIENT)
     const relay = await rig.relay(node)
     const session = await openSocket({ url: relay.url, token: TOKEN })
     relay.stopReading()
@@ -336,14 +256,14 @@ describe('waiting on a client', () => {
   })
 
   test.each([100, 100_000])('an upload of %i bytes that stalls gets 408', async (length) => {
-    const { node } = await nodeWith(256, IMPATIENT)
+    const { node } = await nodeWith(rig, 256, IMPATIENT)
     const { answer } = rawRequest(rig, node, '/v3/pipeline', '{"requests":', { length })
     expect(await answer()).toMatch(/^HTTP\/1.1 408.*CLIENT_TIMEOUT/s)
     await allReleased(node)
   })
 
   test("a connection that never ends its headers is closed, and a known caller's idle one is not", async () => {
-    const { node } = await nodeWith(256, { NEARSIDE_CLIENT_TIMEOUT: '0.5' })
+    const { node } = await nodeWith(rig, 256, { NEARSIDE_CLIENT_TIMEOUT: '0.5' })
     const known = rawRequest(rig, node, '/v3/pipeline', bodyOf('SELECT 1'))
     await known.answer()
     const stranger = connect(node.port, '127.0.0.1')
@@ -355,7 +275,7 @@ describe('waiting on a client', () => {
   })
 
   test('a client that is slow but moving is not cut off, in either direction', async () => {
-    const { node } = await nodeWith(512, IMPATIENT)
+    const { node } = await nodeWith(rig, 512, IMPATIENT)
     const body = bodyOf(sized(15)).padEnd(100_000)
     const { socket, answer } = rawRequest(rig, node, '/v3/pipeline', '', { length: body.length })
     // The passing of time is what this tests.
@@ -367,7 +287,7 @@ describe('waiting on a client', () => {
   })
 
   test('a transaction that is left waiting is rolled back, and never resumes in autocommit', async () => {
-    const { origin, node } = await nodeWith(256, IMPATIENT)
+    const { origin, node } = await nodeWith(rig, 256, IMPATIENT)
     const session = await openSocket(node)
     for (const sql of ['BEGIN', 'INSERT INTO t VALUES (1)']) await session.send(execute(sql))
     await until('the rollback', () => node.process.output.includes('left waiting'))
@@ -403,7 +323,7 @@ describe('shares', () => {
   })
 
   test("a read-only socket's idle transactions cannot use up the origin's connections", async () => {
-    const { origin, node } = await nodeWith(512)
+    const { origin, node } = await nodeWith(rig, 512)
     const session = await openSocket(node, { jwt: READ_ONLY })
     const begun = await times(130, async (_, n) => {
       await session.send({ type: 'open_stream' }, n + 2)
@@ -427,7 +347,7 @@ describe('shares', () => {
     ['transactions over HTTP', READ_ONLY, 'BEGIN'],
     ['streams that are never closed after a write', TOKEN, 'INSERT INTO t VALUES (1)'],
   ])("%s cannot use up the origin's connections", async (_, token, sql) => {
-    const { origin, node } = await nodeWith(512)
+    const { origin, node } = await nodeWith(rig, 512)
     const codes = new Set()
     for (let round = 0; round < 4; round++) {
       const replies = await times(36, () =>
@@ -495,7 +415,7 @@ const MIXED_SECONDS = Number(process.env.LOAD_SECONDS ?? 30)
 test.each([512, 256])(
   'at %i MB an ordinary caller sees no error beside a seeded mix of all these loads',
   async (mebibytes) => {
-    const { node } = await nodeWith(mebibytes, {
+    const { node } = await nodeWith(rig, mebibytes, {
       NEARSIDE_CLIENT_TIMEOUT: '5',
       NEARSIDE_QUERY_TIMEOUT: '10',
     })

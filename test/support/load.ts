@@ -1,5 +1,26 @@
 import { connect } from 'node:net'
+import { CLOSE, execute, run } from './hrana.ts'
 import { TOKEN } from './rig.ts'
+
+export const MIB = 1024 * 1024
+export const STRONG = { 'x-nearside-consistency': 'strong' }
+export const READ_ONLY = 'a-token-that-only-reads'
+
+/** A node with this much memory, and its origin, which has a table `t`. */
+export async function nodeWith(rig, mebibytes, env = {}) {
+  // sqld compresses a large cursor without a pause. With a worker for each of two busy cores, two
+  // such cursors silence it for seconds, and a node must then give up on a write.
+  const origin = await rig.sqld({ env: { TOKIO_WORKER_THREADS: '16' } })
+  await run(origin, 'CREATE TABLE t (v)')
+  const settings = {
+    NEARSIDE_MEMORY_BYTES: String(mebibytes * MIB),
+    NEARSIDE_READ_TOKEN: READ_ONLY,
+    QUIET: '1',
+  }
+  return { origin, node: await rig.node(origin, { ...settings, ...env }) }
+}
+export const times = (count, work) => Promise.all(Array.from({ length: count }, work))
+export const bodyOf = (sql) => JSON.stringify({ requests: [execute(sql), CLOSE] })
 
 /** The most memory that all of a node's processes take together while the work runs. */
 export async function peakDuring(node, work) {

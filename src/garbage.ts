@@ -8,8 +8,8 @@ const STREAMED_BYTES = 8 * 1024 * 1024
 
 /** A stream whose pieces are this large arrives about as fast as it is taken. */
 const FAST_PIECE_BYTES = 32 * 1024
-/** How often a busy process looks at its own size. */
-const LOOK_MS = 4
+/** Garbage comes no faster than this, which says how often a busy process must look at its size. */
+const MOST_BYTES_PER_MS = 4 * 1024 * 1024
 
 let queued: Promise<void> | undefined
 let bytes = 0
@@ -48,7 +48,7 @@ export const garbage = {
   },
   /** Whether values too small to count have piled up. At a high rate the collector lets them reach 200 MB. */
   hasPiledUp(now: number = performance.now()): boolean {
-    if (now - lookedAt < LOOK_MS) return false
+    if (now - lookedAt < garbage.mostGrowthBytes / MOST_BYTES_PER_MS) return false
     lookedAt = now
     const size = process.memoryUsage.rss()
     return hasGrown(size) && size > garbage.ceilingBytes

@@ -182,6 +182,22 @@ test.each([[float(1.5)], [NULL], [text('many')]])(
   },
 )
 
+test.each([
+  ['bad JSON', "doc ->> 'n'", "'oops'"],
+  ['an overflow', 'abs(doc)', '-9223372036854775808'],
+])('a run that failed on %s leaves its arguments to no other', async (_, column, bad) => {
+  const sql = `SELECT id, ${column} FROM docs WHERE id = ?`
+  await run(
+    node,
+    `DROP TABLE IF EXISTS docs; CREATE TABLE docs (id INTEGER PRIMARY KEY, doc);
+     INSERT INTO docs VALUES (1, 1), (2, ${bad})`,
+  )
+  expect(await expectAsOrigin(sql, [int(1)])).toBeGreaterThan(0)
+  expect((await query(node, sql, { args: [int(2)] })).rows).toBeUndefined()
+  await run(node, 'UPDATE docs SET doc = 2 WHERE id = 2')
+  expect(await expectAsOrigin(sql, [int(1)])).toBe(3)
+})
+
 test('a value that is chosen at random is chosen once', async () => {
   const sql = `SELECT (SELECT n FROM mixed WHERE page.id ORDER BY random()) FROM page LIMIT 200`
   await run(node, "CREATE TABLE mixed (n); INSERT INTO mixed VALUES ('text'), (x'ab')")

@@ -90,6 +90,7 @@ export class EngineStatement {
   readonly #handle: Handle
   readonly #running: Set<Handle>
   #rows: Handle | undefined
+  #isReset = true
 
   constructor(handle: Handle, running: Set<Handle>) {
     this.#running = running
@@ -101,6 +102,7 @@ export class EngineStatement {
 
   /** Binds the arguments and runs up to the first row. Call `next` straight after. */
   start(args: Cell[]): void {
+    this.#isReset = false
     this.#rows = addon.statementRowsSync.call(this.#handle, args)
   }
 
@@ -119,9 +121,15 @@ export class EngineStatement {
     return rows as Row[]
   }
 
-  /** The row of a statement that gives exactly one. */
-  only(args: Cell[]): Row {
-    return addon.statementGet.call(this.#handle, args) as Row
+  /** Runs a statement that gives at most one row. It takes a third of the time of `all`. */
+  only(args: Cell[] = []): Row | undefined {
+    // `statementGet` resets only after a success. Until a reset SQLite refuses arguments, and the addon
+    // runs the statement with its old ones. `all` resets first.
+    if (!this.#isReset) return this.all(args)[0]
+    this.#isReset = false
+    const row = addon.statementGet.call(this.#handle, args) as Row | undefined
+    this.#isReset = true
+    return row
   }
 
   /** All rows at once. For Nearside's own statements, whose results are small. */

@@ -113,3 +113,31 @@ test('a reader reports its processor time, except after it has prepared a statem
     await reader.kill()
   }
 })
+
+test.each(['always', 'off'])(
+  "an argument that SQLite's memory has no room for is not taken for NULL, packing %s",
+  async (packing) => {
+    let { file } = replica(6)
+    const pool = new ReaderPool(1, { ...LIMITS, readerHeapBytes: 1e6, packing }, console)
+    const lengthOf = async (size, sql = 'SELECT length(?)') => {
+      const asked = task(sql)
+      asked.requests[0].stmt.args = [{ type: 'text', value: 'x'.repeat(size) }]
+      const { fallback, results } = await pool.run(file, asked)
+      return fallback ? 'origin' : Number(JSON.parse(results[0]).result.rows[0][0].value)
+    }
+    try {
+      expect([await lengthOf(36e6), await lengthOf(2e6)]).toEqual(['origin', 2e6])
+      // Cached statements keep their last arguments, until not even a small one fits.
+      const answers = new Set()
+      for (let id = 10; id < 13; id++) {
+        file = { ...file, id }
+        for (let n = 0; n < 250; n++)
+          answers.add(await lengthOf(60_000, `SELECT length(?) -- ${n}`))
+      }
+      expect(answers).toEqual(new Set([60_000, 'origin']))
+    } finally {
+      await pool.close()
+    }
+  },
+  30_000,
+)

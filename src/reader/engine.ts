@@ -1,3 +1,4 @@
+import { ArgumentRoom } from './argument-room.ts'
 import { loadAddon } from './load-addon.ts'
 
 /**
@@ -46,6 +47,7 @@ export class Engine {
   readonly #handle: Handle
   /** Statements that have been started and have not come to their end. */
   readonly #running = new Set<Handle>()
+  readonly #room = new ArgumentRoom((sql) => this.prepare(sql))
 
   constructor(path: string, encryptionKey: string | undefined) {
     this.#handle = addon.databaseOpen(path, '', 'aes256cbc', encryptionKey ?? '', BUSY_MS, '')
@@ -56,14 +58,14 @@ export class Engine {
   }
 
   prepare(sql: string): EngineStatement {
-    return new EngineStatement(addon.databasePrepareSync.call(this.#handle, sql), this.#running)
+    return this.#statementOf(addon.databasePrepareSync.call(this.#handle, sql))
   }
 
   /** The rows of an EXPLAIN, which stays active after its last row until something resets it. */
   explain(sql: string): Row[] {
     const handle = addon.databasePrepareSync.call(this.#handle, sql)
     try {
-      return new EngineStatement(handle, this.#running).all()
+      return this.#statementOf(handle).all()
     } finally {
       addon.statementGet.call(handle, [])
     }
@@ -82,6 +84,11 @@ export class Engine {
     }
     this.#running.clear()
   }
+
+  #statementOf(handle: Handle): EngineStatement {
+    ArgumentRoom.forget()
+    return new EngineStatement(handle, this.#running, this.#room)
+  }
 }
 
 export class EngineStatement {
@@ -89,10 +96,12 @@ export class EngineStatement {
   readonly columns: EngineColumn[]
   readonly #handle: Handle
   readonly #running: Set<Handle>
+  readonly #room: ArgumentRoom
   #rows: Handle | undefined
   #isReset = true
 
-  constructor(handle: Handle, running: Set<Handle>) {
+  constructor(handle: Handle, running: Set<Handle>, room: ArgumentRoom) {
+    this.#room = room
     this.#running = running
     this.#handle = handle
     this.columns = addon.statementColumns.call(handle)
@@ -102,6 +111,7 @@ export class EngineStatement {
 
   /** Binds the arguments and runs up to the first row. Call `next` straight after. */
   start(args: Cell[]): void {
+    this.#room.require(args)
     this.#isReset = false
     this.#rows = addon.statementRowsSync.call(this.#handle, args)
   }
@@ -126,6 +136,7 @@ export class EngineStatement {
     // `statementGet` resets only after a success. Until a reset SQLite refuses arguments, and the addon
     // runs the statement with its old ones. `all` resets first.
     if (!this.#isReset) return this.all(args)[0]
+    this.#room.require(args)
     this.#isReset = false
     const row = addon.statementGet.call(this.#handle, args) as Row | undefined
     this.#isReset = true

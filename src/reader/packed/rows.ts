@@ -78,8 +78,6 @@ export class PackedRows {
       result = this.#run(args, framing, mostBytes)
     } catch (error) {
       this.#engine.halt()
-      // A statement that has failed once runs a slower way from then on.
-      this.#prepared = undefined
       if (ENDS_SNAPSHOT.test(codeOf(error))) throw new NotLocal('snapshot-lost')
     } finally {
       const { left, next } = this.#pause

@@ -29,7 +29,8 @@ export function asText(json: Json): string {
 
 /** A copy that does not keep the rest of a reader's reply alive. */
 export function detached(json: Json): Json {
+  const copyOf = (text: string): string => Buffer.from(text).toString()
   return typeof json === 'string'
-    ? json
-    : json.map((piece) => (typeof piece === 'string' ? piece : piece.copy()))
+    ? copyOf(json)
+    : json.map((piece) => (typeof piece === 'string' ? copyOf(piece) : piece.copy()))
 }

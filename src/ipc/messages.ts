@@ -118,19 +118,17 @@ export interface JobPart {
   part: string
 }
 
-/**
- * A batch of encoded jobs, a file that they may name, what to do with the held cursor, or the end of
- * a halt.
- */
-export type ToReader = string[] | JobPart | ReplicaFile | 'more' | 'stop' | 'resume'
+/** What to do with the held cursor, or the end of a halt. */
+export type Order = 'more' | 'stop' | 'resume'
+
+/** A batch of encoded jobs as one string, a file that they may name, or an order. */
+export type ToReader = string | JobPart | ReplicaFile | Order
 
 /**
- * Encoded outcomes of the next jobs, and then an encoded `Trailer`. Packed rows come as bytes, or as a
- * shared slot, beside the outcomes, and the other rows of a large result in parts ahead of them. The
- * outcomes have marks for both.
+ * Encoded outcomes of the next jobs and then an encoded `Trailer`, as one string. Their rows may be in the
+ * shared ring instead, or have gone ahead as parts. The outcomes have marks for both.
  */
-export type FromReader =
-  string[] | { outcomes: string[]; rows: Uint8Array | number } | { part: Uint8Array } | 'ready'
+export type FromReader = string | Uint8Array | 'ready'
 
 /** What a reader says of itself with each reply. */
 export interface Trailer {
@@ -144,6 +142,8 @@ export interface Trailer {
    * statements, which is no reason for one more reader: that would have to hold them too.
    */
   spent: number
+  /** Its position in the ring, before which all rows of this reply lie. */
+  written: number
 }
 
 export interface SyncRequest {

@@ -15,15 +15,33 @@ import {
 } from './messages.ts'
 
 /**
- * Jobs and outcomes cross between processes as one string each. Bun's IPC walks every object that it
- * is given, which took a third of the front's time. JSON never holds the separator or the mark unescaped.
+ * Jobs and outcomes cross between processes as text, many in one string. Bun's IPC walks every object and
+ * array that it is given, which is slow. JSON never holds the separator or the mark unescaped.
  */
 
 const SEPARATOR = '\x01'
 const ERROR = '!'
 const MARK = '\x02'
 
-/** What stands in an outcome's text for these of the bytes that travel with it. */
+/** Several texts as one, each after its length. */
+export function joinTexts(texts: string[]): string {
+  let joined = ''
+  for (const text of texts) joined += `${text.length}:${text}`
+  return joined
+}
+
+/** The texts of `joinTexts`. Each keeps the whole string alive. */
+export function splitTexts(joined: string): string[] {
+  const texts: string[] = []
+  for (let at = 0; at < joined.length; ) {
+    const start = joined.indexOf(':', at) + 1
+    at = start + Number(joined.slice(at, start - 1))
+    texts.push(joined.slice(start, at))
+  }
+  return texts
+}
+
+/** What stands in an outcome's text for these bytes of the ring. */
 export function markOf(start: number, end: number): string {
   return `${MARK}${start}${MARK}${end}${MARK}`
 }
@@ -35,7 +53,7 @@ export function partMarkOf(index: number): string {
 
 /** The rows that a reply's marks stand for. */
 export interface RowSource {
-  between?: (start: number, end: number) => Rows
+  between(start: number, end: number): Rows
   parts: Rows[]
 }
 
@@ -45,7 +63,7 @@ function withRows(text: string, source: RowSource | undefined): Json {
   const pieces: Piece[] = [fields[0] as string]
   for (let at = 1; at < fields.length; at += 3) {
     const [first, end] = [Number(fields[at]), fields[at + 1]]
-    const rows = end ? source.between?.(first, Number(end)) : source.parts[first]
+    const rows = end ? source.between(first, Number(end)) : source.parts[first]
     pieces.push(rows as Rows, fields[at + 2] as string)
   }
   return pieces
@@ -112,7 +130,8 @@ export function encodeOutcome({
 }
 
 export function decodeOutcome(text: string, rows?: RowSource): Outcome {
-  const [flags = '', ...parts] = text.split(SEPARATOR)
+  const parts = text.split(SEPARATOR)
+  const flags = parts.shift() ?? ''
   const outcome: Outcome = {}
   let at = 0
   if (flags[at] === 'M' && ++at) outcome.more = true
@@ -141,10 +160,11 @@ export function withIndex(results: StreamResult[], frame: number): StreamResult[
   })
 }
 
-export function encodeTrailer({ halted, spent }: Trailer): string {
-  return `${halted ? 'H' : '-'}${spent}`
+export function encodeTrailer({ halted, spent, written }: Trailer): string {
+  return `${Number(halted)} ${spent} ${written}`
 }
 
 export function decodeTrailer(text: string): Trailer {
-  return { halted: text[0] === 'H', spent: Number(text.slice(1)) }
+  const [halted, spent, written] = text.split(' ')
+  return { halted: halted === '1', spent: Number(spent), written: Number(written) }
 }

@@ -1,6 +1,6 @@
 import { garbage } from '../garbage.ts'
 import type { ToReader } from '../ipc/messages.ts'
-import type { TaskText } from '../ipc/wire.ts'
+import { joinTexts, type TaskText } from '../ipc/wire.ts'
 import { inSlices, type Sliced } from '../slices.ts'
 
 /** What the front sends one reader, in order. A large job goes in slices, and all else waits behind it. */
@@ -30,7 +30,7 @@ export class ReaderOutbox {
       for (const part of job) this.#waiting.push({ place, part })
       return ''
     })
-    this.send(batch)
+    this.send(joinTexts(batch))
     if (this.isBusy && !wasBusy) inSlices(this.#drain())
   }
 

@@ -2,10 +2,17 @@ import { setPriority } from 'node:os'
 import { garbage } from '../garbage.ts'
 import { Rows } from '../hrana/rows.ts'
 import { type Child, spawnChild } from '../ipc/child.ts'
-import type { FromReader, Outcome, ReaderLimits, ToReader, Trailer } from '../ipc/messages.ts'
+import type {
+  FromReader,
+  Order,
+  Outcome,
+  ReaderLimits,
+  ToReader,
+  Trailer,
+} from '../ipc/messages.ts'
 import { ProgressCell } from '../ipc/progress-cell.ts'
-import { RowSlots, SlotFile } from '../ipc/row-slots.ts'
-import { decodeOutcome, decodeTrailer, encodeJob, type RowSource } from '../ipc/wire.ts'
+import { RingFile, RowRing } from '../ipc/row-ring.ts'
+import { decodeOutcome, decodeTrailer, encodeJob, type RowSource, splitTexts } from '../ipc/wire.ts'
 import type { ReaderCursor } from './held-cursor.ts'
 import type { Read } from './read.ts'
 import { ReaderOutbox } from './reader-outbox.ts'
@@ -48,8 +55,10 @@ export class ReaderProcess {
     },
   )
   readonly #cell = new ProgressCell()
-  readonly #slotFile = new SlotFile()
-  readonly #slots = RowSlots.open(this.#slotFile.path)
+  readonly #ringFile = new RingFile()
+  readonly #ring = RowRing.open(this.#ringFile.path)
+  /** Its position in the ring at its last reply. */
+  #written = 0
   /** What has come ahead of its next reply. */
   readonly #parts: Rows[] = []
   /** The files that it has been told of and so may have open: by id, the `differing` that it has. */
@@ -71,16 +80,15 @@ export class ReaderProcess {
     const onReply = (reply: FromReader): void => {
       if (this.state.is === 'ended') return
       if (reply === 'ready') this.#started(events)
-      else if (Array.isArray(reply)) this.#receive(reply, undefined, events)
-      else if ('part' in reply) this.#receivePart(reply.part)
-      else this.#receive(reply.outcomes, this.#rowsIn(reply.rows), events)
+      else if (typeof reply === 'string') this.#receive(reply, events)
+      else this.#receivePart(reply)
     }
-    const args = [this.#cell.path, this.#slots ? this.#slotFile.path : '', JSON.stringify(limits)]
+    const args = [this.#cell.path, this.#ring ? this.#ringFile.path : '', JSON.stringify(limits)]
     try {
       this.#child = spawnChild('reader', args, onReply)
     } catch (error) {
       this.#cell.close()
-      this.#slotFile.close()
+      this.#ringFile.close()
       throw error
     }
     this.#child.exited.then(() => {
@@ -121,7 +129,7 @@ export class ReaderProcess {
     if (this.#outbox.isBusy && this.state.is === 'available') this.state = { is: 'stalled' }
   }
 
-  send(message: 'more' | 'stop' | 'resume'): void {
+  send(message: Order): void {
     this.#outbox.send(message)
   }
 
@@ -139,14 +147,14 @@ export class ReaderProcess {
     if (this.state.is !== 'ended') this.#cell.close()
     this.state = { is: 'ended' }
     this.#child.kill()
-    this.#slotFile.close()
+    this.#ringFile.close()
     return this.#child.exited
   }
 
   #started(events: ReaderEvents): void {
     this.state = { is: 'available' }
     this.#cell.unlink()
-    this.#slotFile.close()
+    this.#ringFile.close()
     events.ready()
   }
 
@@ -155,11 +163,11 @@ export class ReaderProcess {
     this.#parts.push(new Rows(part))
   }
 
-  #receive(texts: string[], between: RowSource['between'], events: ReaderEvents): void {
-    const rows =
-      between || this.#parts.length > 0 ? { between, parts: this.#parts.splice(0) } : undefined
+  #receive(reply: string, events: ReaderEvents): void {
+    const texts = splitTexts(reply)
     const trailer = decodeTrailer(texts.pop() ?? '')
-    for (const { length } of texts) garbage.note(length)
+    const rows = this.#rowsUpTo(trailer.written)
+    garbage.note(reply.length)
     garbage.collectSoon()
     this.activeAt = performance.now()
     if (this.state.is === 'stalled') this.state = { is: 'available' }
@@ -170,22 +178,26 @@ export class ReaderProcess {
     )
   }
 
-  /** A slot is on loan for this turn of the event loop, in which its rows usually reach their sockets. */
-  #rowsIn(place: Uint8Array | number): RowSource['between'] {
-    if (typeof place !== 'number') {
-      garbage.note(place.length)
-      return (start, end) => new Rows(place.subarray(start, end))
-    }
-    const slots = this.#slots as RowSlots
+  /**
+   * The rows that came with a reply, if any did. Those in the ring are on loan for this turn of the event
+   * loop, in which they usually reach their sockets.
+   */
+  #rowsUpTo(written: number): RowSource | undefined {
+    if (written === this.#written && this.#parts.length === 0) return undefined
+    this.#written = written
+    const ring = this.#ring
     const lent: Rows[] = []
     setImmediate(() => {
       for (const rows of lent) rows.endLoan()
-      slots.setLent(place, false)
+      ring?.release(written)
     })
-    return (start, end) => {
-      const rows = new Rows(slots.bytesOf(place).subarray(start, end), true)
-      lent.push(rows)
-      return rows
+    return {
+      parts: this.#parts.splice(0),
+      between(start, end) {
+        const rows = new Rows((ring as RowRing).bytes.subarray(start, end), true)
+        lent.push(rows)
+        return rows
+      },
     }
   }
 }

@@ -80,10 +80,10 @@ export class Connection {
    */
   snapshot(): void {
     if (this.#inSnapshot) return
-    this.#own.begin.all()
+    this.#own.begin.only()
     this.#inSnapshot = true
     try {
-      const version = this.#own.version.all()[0]?.[0]
+      const version = this.#own.version.only()?.[0]
       if (version !== this.#schemaVersion) {
         this.#queries.clear()
         this.#schema = new Schema(this.#engine)
@@ -101,7 +101,7 @@ export class Connection {
     this.#inSnapshot = false
     this.#engine.halt()
     try {
-      this.#own.end.all()
+      this.#own.end.only()
     } catch {
       // Some errors end the transaction themselves.
     }
@@ -202,7 +202,7 @@ export class Connection {
    * schema, which the origin does for each stream.
    */
   #followStatistics(): void {
-    const dataVersion = this.#own.dataVersion.all()[0]?.[0]
+    const dataVersion = this.#own.dataVersion.only()?.[0]
     if (dataVersion === this.#statistics.dataVersion) return
     statementGarbage.note()
     const [row] = this.#engine.prepare(STATISTICS).all()

@@ -4,8 +4,15 @@ import { garbage } from '../garbage.ts'
 import { serveParent } from '../ipc/child.ts'
 import type { Job, Outcome, ReaderLimits, ReplicaFile, ToReader } from '../ipc/messages.ts'
 import { progressWriter } from '../ipc/progress-cell.ts'
-import { RowSlots } from '../ipc/row-slots.ts'
-import { decodeJob, encodeOutcome, encodeTrailer, isJobOn } from '../ipc/wire.ts'
+import { RowRing } from '../ipc/row-ring.ts'
+import {
+  decodeJob,
+  encodeOutcome,
+  encodeTrailer,
+  isJobOn,
+  joinTexts,
+  splitTexts,
+} from '../ipc/wire.ts'
 import { processorTime } from '../processor-time.ts'
 import { analyse, charsOf, type Question } from '../sql/analysis.ts'
 import { Connection } from './connection.ts'
@@ -47,8 +54,8 @@ class Reader {
   #halted = false
   #cursor: Cursor | undefined
 
-  constructor(cellPath: string, slotsPath: string, limits: ReaderLimits) {
-    output.slots = RowSlots.open(slotsPath)
+  constructor(cellPath: string, ringPath: string, limits: ReaderLimits) {
+    output.ring = RowRing.open(ringPath)
     this.#noteProgress = progressWriter(cellPath)
     this.#limits = limits
     garbage.mostBytes = limits.garbageBytes
@@ -60,16 +67,16 @@ class Reader {
   }
 
   handle(message: ToReader): void {
-    if (Array.isArray(message)) {
-      if (!this.#halted) this.#runBatch(message)
-      this.#arrived.clear()
-    } else if (message === 'resume') {
+    if (message === 'resume') {
       this.#halted = false
     } else if (message === 'more') {
       this.#reply([guarded(() => (this.#cursor as Cursor).next().value)])
     } else if (message === 'stop') {
       this.#cursor?.return({})
       this.#reply([{}])
+    } else if (typeof message === 'string') {
+      if (!this.#halted) this.#runBatch(splitTexts(message))
+      this.#arrived.clear()
     } else if ('part' in message) {
       this.#arrived.set(message.place, [...(this.#arrived.get(message.place) ?? []), message.part])
     } else {
@@ -102,7 +109,7 @@ class Reader {
       if (this.#halted) break
       jobBegan = now
       // A failure may have ended the snapshot, which a reply renews.
-      if (!outcome.fallback && now - sliceBegan < SLICE_MS && !output.isFilling) continue
+      if (!outcome.fallback && now - sliceBegan < SLICE_MS && output.parts.length === 0) continue
       this.#reply(outcomes)
       outcomes = []
       sliceBegan = jobBegan = performance.now()
@@ -126,15 +133,14 @@ class Reader {
     }
     const encoded = outcomes.map(encodeOutcome)
     for (const { length } of encoded) garbage.note(length)
-    encoded.push(encodeTrailer({ halted, spent: this.#takeSpent() }))
+    encoded.push(
+      encodeTrailer({ halted, spent: this.#takeSpent(), written: output.extent.written }),
+    )
     for (const part of output.parts.splice(0)) {
       garbage.note(part.length)
-      process.send?.({ part })
+      process.send?.(part)
     }
-    if (output.isEmpty) return void process.send?.(encoded)
-    const rows = output.take()
-    if (typeof rows !== 'number') garbage.note(rows.length)
-    process.send?.({ outcomes: encoded, rows })
+    process.send?.(joinTexts(encoded))
   }
 
   /** See `Trailer.spent`. */
@@ -227,7 +233,7 @@ function guarded(run: () => Outcome): Outcome {
   }
 }
 
-export function runReader([cellPath = '', slotsPath = '', limits = '']: string[]): void {
-  const reader = new Reader(cellPath, slotsPath, JSON.parse(limits))
+export function runReader([cellPath = '', ringPath = '', limits = '']: string[]): void {
+  const reader = new Reader(cellPath, ringPath, JSON.parse(limits))
   serveParent<ToReader>((message) => reader.handle(message))
 }

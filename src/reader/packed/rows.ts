@@ -104,15 +104,15 @@ export class PackedRows {
     if (rows === 0) return { text: '', rows, bytes: 0 }
     if (rows >= prepared.rowBound || !blob || blob.length > mostBytes || !isUtf8(blob))
       return undefined
-    const start = output.makeRoom(mostUnpacked(blob.length, rows, this.#columns.length))
-    const end = unpack(blob, rows, this.#columns, framing, output, start)
+    const { room, start } = output.makeRoom(mostUnpacked(blob.length, rows, this.#columns.length))
+    const end = unpack(blob, rows, this.#columns, framing, room, start)
     if (end === UNEXPECTED_FLOAT) {
       for (const column of this.#columns)
         column.mayHoldFloats ||= MAY_BE_FLOAT.includes(column.affinity)
       this.#prepared = undefined
     }
     if (end < 0 || end - start > mostBytes) return undefined
-    return { text: output.keep(end), rows, bytes: end - start }
+    return { text: output.keep(room, start, end), rows, bytes: end - start }
   }
 
   #preparedFor(args: Cell[]): Prepared | undefined {

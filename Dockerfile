@@ -10,8 +10,6 @@ RUN bun scripts/build.ts dist/nearside && mkdir dist/data
 FROM gcr.io/distroless/cc-debian12:nonroot
 COPY --from=build /src/dist/nearside /usr/local/bin/nearside
 COPY --from=build --chown=65532:65532 /src/dist/data /app/data
-# On a host with 16 GiB or more, the collector would otherwise let its heap grow further.
-ENV BUN_JSC_heapGrowthFunctionThresholdInMB=1000000000
 USER 65532:65532
 WORKDIR /app
 VOLUME /app/data

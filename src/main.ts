@@ -5,6 +5,8 @@ async function main(args: string[]): Promise<void> {
   const [first, ...rest] = args
   if (first === '--role=reader') return (await import('./reader/main.ts')).runReader(rest)
   if (first === '--role=syncer') return (await import('./syncer/main.ts')).runSyncer()
+  if (first === undefined || first === 'serve')
+    (await import('./small-heap.ts')).restartWithSmallHeap(args)
   const { createProgram } = await import('./cli/program.ts')
   await createProgram().parseAsync(first === undefined ? ['serve'] : args, { from: 'user' })
   process.exit()

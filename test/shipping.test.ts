@@ -29,8 +29,8 @@ async function freshCopy() {
   return copy
 }
 
-async function expectToServe(command, env = {}) {
-  const node = rig.newNode(await rig.sqld(), env, command)
+async function expectToServe(command) {
+  const node = rig.newNode(await rig.sqld(), {}, command)
   // A project's own settings for Bun are none of Nearside's business.
   await Bun.write(join(node.folder, 'bunfig.toml'), 'preload = ["./missing.ts"]')
   await (await node.start()).ready()
@@ -84,9 +84,7 @@ test(
       join(stage, path),
     )
     expect(copied.map((path) => existsSync(path))).toEqual([true, true])
-    // Bun refuses to start with an option of the collector's that it no longer has.
-    const variables = [...image.matchAll(/^ENV (\w+)=(.*)$/gm)].map((match) => match.slice(1))
-    await expectToServe([copied[0]], Object.fromEntries(variables))
+    await expectToServe([copied[0]])
   },
   INSTALL_MS,
 )

@@ -1,8 +1,3 @@
-import { readFileSync } from 'node:fs'
-import { totalmem } from 'node:os'
-import { join } from 'node:path'
-import { ROOT } from '../compile.ts'
-import type { Variables } from '../rig/node.ts'
 import { until } from '../rig/processes.ts'
 import { fillUsers, POINT, RANGE, type Work } from './dataset.ts'
 import { type Figure, megabytes, ms, perSecond, share, times } from './figures.ts'
@@ -11,12 +6,6 @@ import type { BenchNode, Stage } from './stage.ts'
 import { checkedRead, type Load, measure, rateOf } from './wrk.ts'
 
 const MOST_BYTES = 200e6
-
-/** The image's environment, which has the collector behave as on a host with less than 16 GiB. */
-function imageVariables(): Variables {
-  const lines = readFileSync(join(ROOT, 'Dockerfile'), 'utf8').matchAll(/^ENV (\w+)=(.*)$/gm)
-  return Object.fromEntries(lines.map(([, name, value]) => [name, value]))
-}
 
 /** The most memory that the node holds during a load. */
 async function peakUnder(
@@ -33,14 +22,9 @@ async function peakUnder(
 }
 
 export async function* memory(stage: Stage): AsyncGenerator<Figure> {
-  yield* peaks(stage, 'Peak memory', {})
-  if (totalmem() >= 16 * 2 ** 30) yield* peaks(stage, 'As on a small host', imageVariables())
-}
-
-async function* peaks(stage: Stage, label: string, env: Variables): AsyncGenerator<Figure> {
-  const node = await stage.node(stage.origin, env)
+  const node = await stage.node()
   const figure = (work: string, bytes: number, beside = ''): Figure => ({
-    work: `${label}: ${work}`,
+    work: `Peak memory: ${work}`,
     nearside: megabytes(bytes),
     beside,
     result: megabytes(bytes),
@@ -69,7 +53,7 @@ async function* peaks(stage: Stage, label: string, env: Variables): AsyncGenerat
   const pages = { work: RANGE, seconds: 8 }
   yield figure('100 rows after those two', (await peakUnder(node, pages)).bytes)
   await node.stop()
-  const fresh = await stage.node(stage.origin, env)
+  const fresh = await stage.node()
   yield figure('100 rows on a new node', (await peakUnder(fresh, pages)).bytes)
   await fresh.stop()
 }

@@ -1,7 +1,7 @@
 import { processorTime } from '../processor-time.ts'
 
 /** Below this many times the front's own time, one more reader gains little, and takes 30 MB. */
-const COSTLY_RATIO = 1.5
+const COSTLY_RATIO = 1.8
 /** A period in which readers used fewer microseconds says too little. */
 const LEAST_SPENT = 100_000
 

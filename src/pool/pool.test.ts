@@ -51,6 +51,24 @@ test("an endless read of one replica does not keep another's WAL from being empt
   }
 }, 30_000)
 
+test('a checkpoint straight after a read of its replica copies the pages', async () => {
+  const { file, writer } = replica(6)
+  const pool = new ReaderPool(1, LIMITS, console)
+  try {
+    for (let round = 1; round <= 20; round++) {
+      writer.run('INSERT INTO t VALUES (zeroblob(10000))')
+      const [, checkpoint] = await Promise.all([
+        pool.run(file, task('SELECT count(*) FROM t')),
+        pool.run(file, { kind: 'checkpoint', mode: 'PASSIVE' }),
+      ])
+      expect(checkpoint.fallback).toBeUndefined()
+      expect(Bun.file(file.path).size).toBeGreaterThan(round * 10_000)
+    }
+  } finally {
+    await pool.close()
+  }
+}, 30_000)
+
 test("an owner that fills the queue does not get another's read refused", async () => {
   const { file } = replica(3)
   const pool = new ReaderPool(1, LIMITS, console)

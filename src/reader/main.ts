@@ -166,7 +166,8 @@ class Reader {
     if (task.kind === 'evaluate') return { results: evaluate(task.statements) }
     if (task.kind === 'analyse') return this.#analyse(task.question, task.texts)
     const connection = this.#connect(file)
-    if (connection !== this.#inSnapshot) this.#release()
+    // SQLite refuses a checkpoint inside a transaction.
+    if (connection !== this.#inSnapshot || task.kind === 'checkpoint') this.#release()
     if (task.kind === 'check') return connection.isSound() ? {} : { fallback: 'damaged' }
     if (task.kind === 'checkpoint') {
       connection.checkpoint(task.mode)

@@ -61,6 +61,8 @@ export function spawnChild<Message, Reply>(
       BUN_FEATURE_FLAG_NO_ORPHANS: '1',
       // Has glibc give large blocks back when they are freed. By default it soon stops doing so.
       MALLOC_MMAP_THRESHOLD_: String(1024 * 1024),
+      // That also has it trim its heap past 128 KiB, so each long result would fault its pages in anew.
+      MALLOC_TRIM_THRESHOLD_: String(4 * 1024 * 1024),
       BUN_ENABLE_CRASH_REPORTING: '0',
       ...environment,
     },

@@ -219,6 +219,10 @@ test('values are shown and exported as they are stored', async () => {
   await runSql('SELECT v FROM stored WHERE changes() >= 0')
   await shows('#results .value', shown)
   expect(await text('#ran')).toContain('origin')
+  await runSql('UPDATE stored SET v = v WHERE v = -9e999 RETURNING v')
+  await shows('#results .value', '±Inf')
+  expect(await exported('CSV export of result-1')).toEndWith('v\n±Inf\n')
+  expect(JSON.parse(await exported('JSON export of result-1'))).toEqual([{ v: '±Inf' }])
 })
 
 test('the editor highlights, completes and remembers, and database text stays text', async () => {

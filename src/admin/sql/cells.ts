@@ -1,4 +1,4 @@
-import { csvText, jsonText } from '../../hrana/row-text.ts'
+import { csvText, jsonText, plainText } from '../../hrana/row-text.ts'
 import type { Value } from '../../hrana/types.ts'
 
 /** Values as they are stored, and as files. The console's page imports this file too. */
@@ -21,12 +21,16 @@ export interface FileFormat {
   end: string
 }
 
-/** A cell as a value that a format can write. `infinity` is that format's spelling. */
-export function writable(cell: Cell, infinity: string): Value {
+/** A cell as a value that a format can write. `infinity` is its spelling of one with a known sign. */
+function writable(cell: Cell, infinity: string): Value {
   if (cell.type === 'text' && 'base64' in cell) return { type: 'blob', base64: cell.base64 }
-  if (cell.type === 'float' && cell.value === null)
-    return { type: 'integer', value: cell.sign === '-' ? `-${infinity}` : infinity }
-  return 'sign' in cell ? { type: 'float', value: -0 } : cell
+  if (!('sign' in cell)) return cell as Value
+  if (cell.value === 0) return { type: 'float', value: -0 }
+  return { type: 'integer', value: cell.sign === '-' ? `-${infinity}` : infinity }
+}
+
+export function cellText(cell: Cell): string {
+  return plainText(writable(cell, 'Inf'))
 }
 
 const allWritable = (rows: Cell[][], infinity: string): Value[][] =>

@@ -1,6 +1,5 @@
 import { type Child, memo } from 'hono/jsx/dom'
-import { plainText } from '../../../hrana/row-text.ts'
-import { type Cell, FORMATS, type FormatName, writable } from '../../sql/cells.ts'
+import { type Cell, cellText, FORMATS, type FormatName } from '../../sql/cells.ts'
 import { Action, Scroller, type View } from '../parts.tsx'
 import { state, update } from '../state.ts'
 import type { Result } from '../types.ts'
@@ -17,11 +16,6 @@ const INVISIBLE = /([\p{Cc}\u00ad\u200b\u200e\u200f\u2028-\u202e\u2060-\u2069\uf
 const MAX_PIECES = 2000
 
 const isBadText = (cell: Cell): boolean => cell.type === 'text' && 'base64' in cell
-
-function textOf(cell: Cell): string {
-  const isUnsigned = cell.type === 'float' && cell.value === null && !cell.sign
-  return isUnsigned ? '±Inf' : plainText(writable(cell, 'Inf'))
-}
 
 /** The text, with a marked escape for each invisible character that is not `kept`. */
 function visible(text: string, kept = ''): Child[] {
@@ -45,7 +39,7 @@ function cellView(cell: Cell, column: string): View {
   // Only the start of a blob is decoded. Four characters of base64 are three bytes.
   const start =
     'base64' in cell ? { ...cell, base64: cell.base64.slice(0, SHOWN_CHARACTERS) } : cell
-  const text = textOf(start)
+  const text = cellText(start)
   const isCut = text.length > SHOWN_CHARACTERS
   const shown = visible(text.slice(0, SHOWN_CHARACTERS).toWellFormed())
   const isPadded = cell.type === 'text' && /^$|^\s|\s$/.test(text)
@@ -117,7 +111,7 @@ const WholeCell = memo(
         <span class="quiet">{describe(cell)}</span>
         <button type="submit">Close</button>
       </p>
-      <pre>{visible(textOf(cell), '\n\t')}</pre>
+      <pre>{visible(cellText(cell), '\n\t')}</pre>
     </form>
   ),
 )

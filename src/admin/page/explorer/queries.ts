@@ -1,6 +1,5 @@
-import { plainText } from '../../../hrana/row-text.ts'
 import { quoteName } from '../../../sql/quote.ts'
-import { type Cell, writable } from '../../sql/cells.ts'
+import { type Cell, cellText } from '../../sql/cells.ts'
 import { call, Refused } from '../api.ts'
 import type { Place } from '../place.ts'
 import { state } from '../state.ts'
@@ -24,7 +23,7 @@ export function keysOf({
 }
 
 export function textsOf(row: Cell[]): string[] {
-  return row.map((cell) => plainText(writable(cell, 'Inf')))
+  return row.map(cellText)
 }
 
 const literal = (text: string): string => `'${text.replaceAll("'", "''")}'`

@@ -47,7 +47,7 @@ const expectSamePages = (origin, nodes) =>
 test('three regions download each frame once, whoever writes', async () => {
   const { origin, add } = await fleetOf(rig, 'cloud')
   const nodes = await Promise.all(['iad', 'ams', 'syd'].map((REGION) => add({ REGION })))
-  let n = 0
+  let [n, extraInAll] = [0, 0]
   // A node does without a peer that is slow, as on a busy machine. So a costly write has two more tries.
   async function expectShared(writer, rows) {
     const write = async () => {
@@ -57,7 +57,8 @@ test('three regions download each frame once, whoever writes', async () => {
     const extras = []
     do extras.push(await extraFrames(origin, write))
     while (extras.length < 3 && extras.at(-1) >= TESTS_OF_HISTORY)
-    expect(extras.at(-1)).toBeLessThan(TESTS_OF_HISTORY)
+    extraInAll += extras.at(-1)
+    expect(extraInAll).toBeLessThan(TESTS_OF_HISTORY)
   }
   for (const writer of [...nodes, origin, ...nodes, origin]) await expectShared(writer, 40)
   // One transaction of many ranges, and a generation that ends with it.

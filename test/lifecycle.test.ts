@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'bun:test'
-import { copyFileSync, readdirSync } from 'node:fs'
+import { copyFileSync, readdirSync, readFileSync } from 'node:fs'
 import { getPriority } from 'node:os'
 import { join } from 'node:path'
 import { version } from '../package.json'
@@ -72,6 +72,23 @@ describe('a node', () => {
     expect(await Promise.all(refused.map(status))).toEqual(refused.map(() => 401))
     expect(await status(`bearer ${TOKEN}`)).toBe(200)
   })
+
+  test.if(process.platform === 'linux')(
+    'keeps its compiled code, under the process id and the name that it was started with',
+    async () => {
+      const node = await rig.node(await rig.sqld(), {
+        BUN_JSC_thresholdForFTLOptimizeAfterWarmUp: '9000',
+      })
+      const inProc = (name) => readFileSync(`/proc/${node.process.pid}/${name}`, 'utf8')
+      expect(inProc('environ').split('\0')).toEqual(
+        expect.arrayContaining([
+          'BUN_JSC_codeBlockAgingLeaseMultiplier=5760',
+          'BUN_JSC_thresholdForFTLOptimizeAfterWarmUp=9000',
+        ]),
+      )
+      expect([inProc('comm'), inProc('cmdline')]).toEqual(['nearside\n', `${BINARY}\0`])
+    },
+  )
 
   test('lets any page call it', async () => {
     const node = await rig.node(await rig.sqld())

@@ -20,7 +20,7 @@ export interface Sample {
  * A process's anonymous memory. Unlike the proportional set size, this does not change when another
  * process maps the binary.
  */
-function anonymousBytes(pid: number): number {
+export function anonymousBytes(pid: number): number {
   try {
     const status = readFileSync(`/proc/${pid}/status`, 'utf8')
     return Number(/^RssAnon:\s+(\d+)/m.exec(status)?.[1] ?? 0) * 1024

@@ -55,7 +55,7 @@ export const databaseVariables = z.object({
     .regex(/^(\*?\.)?[a-z0-9][a-z0-9.-]*$/i, 'must be a domain name')
     .optional(),
   NEARSIDE_DATABASE_IDLE: duration('positive').default(300_000),
-  NEARSIDE_MAX_OPEN_DATABASES: wholeNumber(1, 100_000).default(200),
+  NEARSIDE_MAX_OPEN_DATABASES: wholeNumber(1, 100_000).optional(),
   NEARSIDE_DISK_BUDGET_BYTES: wholeNumber(1, Number.MAX_SAFE_INTEGER).optional(),
 })
 
@@ -69,7 +69,6 @@ export interface DatabaseSettings {
   previousToken: string | undefined
   domain: string | undefined
   idleMs: number
-  maxOpen: number
   diskBudget: number | undefined
 }
 
@@ -94,7 +93,6 @@ export function arrangeDatabases(given: z.output<typeof databaseVariables>): Dat
     previousToken: given.TURSO_AUTH_TOKEN_PREVIOUS,
     domain: given.NEARSIDE_DATABASE_DOMAIN?.toLowerCase().replace(/^\*?\./, ''),
     idleMs: given.NEARSIDE_DATABASE_IDLE,
-    maxOpen: given.NEARSIDE_MAX_OPEN_DATABASES,
     diskBudget: given.NEARSIDE_DISK_BUDGET_BYTES,
   }
 }

@@ -15,6 +15,11 @@ const SYNCER_BYTES = 48 * MIB
 /** How much memory for requests there must be for each slow read that may run. */
 const READER_BYTES = 80 * MIB
 const MIN_WORK_BYTES = 48 * MIB
+/** What an open database takes in the front, two readers and a syncer together. */
+const DATABASE_BYTES = 0.75 * MIB
+/** The most that open databases take of the memory for requests. */
+const DATABASES_SHARE = 0.5
+const MAX_OPEN_DATABASES = 200
 
 /**
  * How many copies of a request's body, and of a result in progress, exist at once in the front and a
@@ -39,6 +44,8 @@ export interface MemoryLimits {
   slowReads: number
   /** Syncers that may apply frames at once. The same number again may each stream a huge transaction. */
   syncers: number
+  /** Databases that may be open at once, beside the main one. */
+  openDatabases: number
 }
 
 /** A larger cache, or more readers, leave less for requests. */
@@ -60,5 +67,14 @@ export function divideMemory(
     ceilingBytes: RESTING_FRONT_BYTES + moreCacheBytes + workBytes / 2,
     slowReads,
     syncers: Math.min(Math.floor(workBytes / SYNCER_BYTES), 3),
+    openDatabases: Math.min(
+      Math.floor((workBytes * DATABASES_SHARE) / DATABASE_BYTES),
+      MAX_OPEN_DATABASES,
+    ),
   }
+}
+
+/** What is left for requests while so many databases are open. */
+export function workBytesBeside(databases: number, { workBytes }: MemoryLimits): number {
+  return workBytes - Math.min(databases * DATABASE_BYTES, workBytes * DATABASES_SHARE)
 }

@@ -275,6 +275,7 @@ function arrange(given: z.output<typeof variables>): Omit<Settings, 'tracing'> {
     quiet: given.QUIET,
     limits: {
       ...memory,
+      openDatabases: given.NEARSIDE_MAX_OPEN_DATABASES ?? memory.openDatabases,
       knownShapes: given.NEARSIDE_KNOWN_SHAPES,
       clientMs: given.NEARSIDE_CLIENT_TIMEOUT,
       transactions: given.NEARSIDE_MAX_TRANSACTIONS,

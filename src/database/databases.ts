@@ -1,6 +1,7 @@
 import { dirname } from 'node:path'
 import { addressOf } from '../config/databases.ts'
 import type { OriginAddress } from '../config/fields.ts'
+import { workBytesBeside } from '../config/memory.ts'
 import type { FleetHost } from '../fleet/join.ts'
 import type { SharedWrite } from '../fleet/neighbours.ts'
 import { problems } from '../observe/problems.ts'
@@ -81,6 +82,7 @@ export class Databases implements FleetHost {
     this.#makeRoom()
     const opened = new Database(name, address, this.#diskCache.pathOf(name), this.#shared)
     this.#open.set(name, opened)
+    this.#resizeBudget()
     return opened.retain()
   }
 
@@ -132,11 +134,16 @@ export class Databases implements FleetHost {
   }
 
   #makeRoom(): void {
-    const { maxOpen } = this.#shared.settings.databases
-    if (this.#open.size < maxOpen) return
+    const { openDatabases } = this.#shared.settings.limits
+    if (this.#open.size < openDatabases) return
     const unused = this.#byLastUse().filter(({ isInUse }) => !isInUse)
-    for (const database of unused.slice(0, this.#open.size - maxOpen + 1))
+    for (const database of unused.slice(0, this.#open.size - openDatabases + 1))
       this.#close(database, false)
+  }
+
+  #resizeBudget(): void {
+    const { memory, settings } = this.#shared
+    memory.resize(workBytesBeside(this.#open.size, settings.limits))
   }
 
   #maintain(): void {
@@ -160,6 +167,7 @@ export class Databases implements FleetHost {
   #close({ name, replica }: Database, remove: boolean): void {
     const diskCache = this.#diskCache as DiskCache
     this.#open.delete(name)
+    this.#resizeBudget()
     if (remove) diskCache.forget(name)
     const closed = replica
       .close(false)

@@ -37,8 +37,9 @@ export const garbage = {
   note(size: number): void {
     if (size >= LARGE_BYTES) bytes += size
   },
-  /** Counts a piece of a stream. Such pieces die young, so a minor collection frees them. */
+  /** Counts a piece of a stream. A minor collection frees most, but not frames that have waited for a syncer. */
   noteStreamed(size: number): void {
+    garbage.collectSoon()
     streamedBytes += size
     if (streamedBytes < STREAMED_BYTES) return
     streamedBytes = 0

@@ -106,7 +106,7 @@ export class MemoryBudget {
   usedBytes = 0
   /** How many requests have been refused. */
   refusals = 0
-  readonly #bytes: number
+  #bytes: number
   readonly #byOwner = new Map<string, Usage>()
   /** The parts of `usedBytes` that light owners, lasting reservations and waiting ones hold. */
   #lightBytes = 0
@@ -117,6 +117,12 @@ export class MemoryBudget {
 
   constructor(bytes: number) {
     this.#bytes = bytes
+  }
+
+  /** Changes the budget's size. What is reserved stays so, even if it no longer fits. */
+  resize(bytes: number): void {
+    this.#bytes = bytes
+    this.#wakeSoon()
   }
 
   reservationFor(owner: string): Reservation {

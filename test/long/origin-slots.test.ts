@@ -2,7 +2,8 @@ import { expect, test } from 'bun:test'
 import { certificate } from '../support/certificates.ts'
 import { at } from '../support/group.ts'
 import { query, run } from '../support/hrana.ts'
-import { allReleased, MIB, peakDuring, READ_ONLY, rawRequest, times } from '../support/load.ts'
+import { READ_ONLY, rawRequest, times } from '../support/load.ts'
+import { allShow, manyOn } from '../support/many-databases.ts'
 import { Rig, until } from '../support/rig.ts'
 import { tampered } from '../support/tamper.ts'
 
@@ -10,30 +11,6 @@ import { tampered } from '../support/tamper.ts'
 
 const rig = new Rig('each')
 const never = () => new Promise(() => {})
-
-/** A node with many databases, which are all the one of `origin` under the paths `/<name>`. */
-async function manyOn(origin, edit, env = {}) {
-  const front = tampered(rig, origin, (path, pass) => {
-    const [, name, route] = /^\/(\w+)(.*)/.exec(path)
-    return edit(route, name) ?? pass(route)
-  })
-  const url = `${front.url}/{database}`
-  return rig.node({ url, token: origin.token }, { QUIET: '1', ...env })
-}
-
-/** Opens the databases, and waits until each counts so many rows locally. */
-async function allShow(databases, value) {
-  await Promise.all(databases.map((database) => query(database, 'SELECT 1')))
-  for (const database of databases)
-    await until(
-      'a local read',
-      async () => {
-        const reply = await query(database, 'SELECT count(*) FROM t')
-        return reply.route === 'local' && reply.value === value
-      },
-      100_000,
-    )
-}
 
 test('log streams that never end leave a write its slot', async () => {
   const sqld = await rig.sqld()
@@ -61,6 +38,7 @@ test('a write passes the syncs of 100 databases that all hang, and they recover'
   let held: PromiseWithResolvers<Response> | undefined
   let hanging = 0
   const node = await manyOn(
+    rig,
     cloud,
     (route) => (route.startsWith('/sync/') && held && ++hanging ? held.promise : undefined),
     { REDIS_CONNECTION_STRING: redis.url, NEARSIDE_FRESH_WITHIN: 'off' },
@@ -78,37 +56,6 @@ test('a write passes the syncs of 100 databases that all hang, and they recover'
   await publisher.publish('sync', 'sync')
   await allShow(databases, 1)
 })
-
-test('60 databases that each fetch 3 MB for a slow syncer stay within 256 MiB', async () => {
-  const cloud = await rig.origin('cloud')
-  await run(cloud, 'CREATE TABLE t (v)')
-  const redis = await rig.redis()
-  let askedAt = 0
-  const noteAsked = () => {
-    askedAt = performance.now()
-  }
-  const node = await manyOn(cloud, noteAsked, {
-    REDIS_CONNECTION_STRING: redis.url,
-    NEARSIDE_FRESH_WITHIN: 'off',
-    NEARSIDE_MEMORY_BYTES: String(256 * MIB),
-  })
-  const databases = Array.from({ length: 60 }, (_, n) => at(node, `db${n}`))
-  await allShow(databases, 0)
-  await run(cloud, 'INSERT INTO t VALUES (randomblob(3000000))')
-  const publisher = new Bun.RedisClient(redis.url)
-  rig.defer(() => publisher.close())
-  const { peak } = await peakDuring(node, async () => {
-    const syncers = node.children().filter(({ role }) => role === 'syncer')
-    for (const { pid } of syncers) process.kill(pid, 'SIGSTOP')
-    noteAsked()
-    await publisher.publish('sync', 'sync')
-    await until('the fetching to stop', () => performance.now() - askedAt > 1000)
-    for (const { pid } of syncers) process.kill(pid, 'SIGCONT')
-    await allShow(databases, 1)
-  })
-  expect(peak).toBeLessThan(256 * MIB)
-  await allReleased(node)
-}, 150_000)
 
 test("NEARSIDE_ORIGIN_TIMEOUT holds beyond Bun's own limit on a silent request", async () => {
   const sqld = await rig.sqld()

@@ -17,8 +17,18 @@ export type Feed = (request: Request) => Promise<Response>
 const SIZE_AFTER = { 1: 20, 2: 4 }
 /** The addon wants a UUID here, and drops the frames it has prefetched if that ever changes. */
 const SESSION = '00000000-0000-4000-8000-000000000000'
-const GRPC = { headers: { 'content-type': 'application/grpc-web+proto' } }
+const GRPC = { 'content-type': 'application/grpc-web+proto' }
 const PULL = /^\/sync\/(\d+)\/(\d+)\/\d+$/
+/**
+ * A longer reply ends its connection. The addon keeps one open for each replica, and its buffer would
+ * stay at the size of the longest reply, up to 400 KB.
+ */
+const KEEP_ALIVE_BYTES = 32 * 1024
+
+function reply(body: Uint8Array, headers: Record<string, string> = {}): Response {
+  const isLong = body.length > KEEP_ALIVE_BYTES
+  return new Response(body, { headers: isLong ? { ...headers, connection: 'close' } : headers })
+}
 
 async function merged(next: NextFrames, protocol: 1 | 2): Promise<Frame[]> {
   const { frames, isLast } = await next()
@@ -32,10 +42,10 @@ export function logFeed(logId: string, first: Frame | undefined, next: NextFrame
   return async ({ url }) => {
     if (url.endsWith('/Hello')) {
       const hello = { logId, runId: SESSION, session: SESSION, index: first?.number }
-      return new Response(helloResponse(hello), GRPC)
+      return reply(helloResponse(hello), GRPC)
     }
     if (!url.endsWith('/BatchLogEntries')) return new Response(null, { status: 404 })
-    return new Response(framesResponse((await merged(next, 1)).map(({ bytes }) => bytes)), GRPC)
+    return reply(framesResponse((await merged(next, 1)).map(({ bytes }) => bytes)), GRPC)
   }
 }
 
@@ -52,6 +62,6 @@ export function generationFeed(current: number, next: NextFrames): Feed {
     if (!frames[0]) return Response.json({ generation: current }, { status: 400 })
     if (frames[0].number !== Number(from))
       throw new Error(`the addon asked for frame ${from}, and the next is ${frames[0].number}`)
-    return new Response(Buffer.concat(frames.map(({ bytes }) => bytes)))
+    return reply(Buffer.concat(frames.map(({ bytes }) => bytes)))
   }
 }

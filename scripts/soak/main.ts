@@ -35,17 +35,17 @@ await compile(binary)
 const failures: string[] = []
 let requests = 0
 
-async function keepUp({ everyMs, send }: TrafficPattern): Promise<never> {
+async function keepUp(kind: string, { name, everyMs, send }: TrafficPattern): Promise<never> {
   for (let n = 1; ; n++) {
     await Promise.all([
-      send(n).catch((error) => failures.push(messageOf(error))),
+      send(n).catch((error) => failures.push(`${kind}, ${name}: ${messageOf(error)}`)),
       Bun.sleep(everyMs),
     ])
     requests++
   }
 }
 
-async function busyNode(origin: Endpoint & { port: number }): Promise<Node> {
+async function busyNode(kind: string, origin: Endpoint & { port: number }): Promise<Node> {
   await fillUsers(origin, ROWS)
   await execute(origin, NOTES_TABLE)
   const node = new Node([binary], {
@@ -56,15 +56,14 @@ async function busyNode(origin: Endpoint & { port: number }): Promise<Node> {
     QUIET: 'true',
   })
   await (await node.start()).ready()
-  for (const pattern of trafficOf({ url: node.url, token: TOKEN }, origin)) keepUp(pattern)
+  for (const pattern of trafficOf({ url: node.url, token: TOKEN }, origin)) keepUp(kind, pattern)
   return node
 }
 
 const cloud = new Cloud(await cloudSqld().start()).start()
-const watched = [
-  { name: 'Cloud', node: await busyNode(cloud) },
-  { name: 'sqld', node: await busyNode(await new Sqld().start()) },
-].map((each) => ({ ...each, samples: [] as Sample[] }))
+const watched: { name: string; node: Node; samples: Sample[] }[] = []
+for (const [name, origin] of Object.entries({ Cloud: cloud, sqld: await new Sqld().start() }))
+  watched.push({ name, node: await busyNode(name, origin), samples: [] })
 setInterval(() => cloud.history().rollOver(), ROLL_OVER_MS)
 
 const printRow = (cells: (string | number)[]): void => console.log(`| ${cells.join(' | ')} |`)

@@ -8,6 +8,7 @@ const NOTES = 500
 
 /** One kind of request, and how often it is sent. */
 export interface TrafficPattern {
+  name: string
   everyMs: number
   send(n: number): Promise<unknown>
 }
@@ -26,15 +27,32 @@ export function trafficOf(node: Endpoint, origin: Endpoint): TrafficPattern[] {
     args: [n % NOTES, `note ${n} `.repeat(20)],
   })
   return [
-    { everyMs: 4, send: () => checkedRead(node, { ...POINT, keys: ROWS }) },
-    { everyMs: 20, send: () => checkedRead(node, { ...RANGE, keys: ROWS - 100 }) },
-    { everyMs: 50, send: () => checkedRead(node, { ...RANGE, keys: ROWS - 100 }, true) },
-    { everyMs: 20, send: (n) => socket.execute(`SELECT name FROM users WHERE id = ${n}`) },
-    { everyMs: 100, send: () => http.execute('SELECT * FROM notes ORDER BY body LIMIT 20') },
-    { everyMs: 5000, send: () => http.execute('SELECT * FROM users LIMIT 10000') },
-    { everyMs: 200, send: (n) => http.execute(note(n)) },
-    { everyMs: 200, send: (n) => direct.execute(note(n + NOTES / 2)) },
+    { name: 'point read', everyMs: 4, send: () => checkedRead(node, { ...POINT, keys: ROWS }) },
+    { name: 'range', everyMs: 20, send: () => checkedRead(node, { ...RANGE, keys: ROWS - 100 }) },
     {
+      name: 'cursor',
+      everyMs: 50,
+      send: () => checkedRead(node, { ...RANGE, keys: ROWS - 100 }, true),
+    },
+    {
+      name: 'read on a socket',
+      everyMs: 20,
+      send: (n) => socket.execute(`SELECT name FROM users WHERE id = ${n}`),
+    },
+    {
+      name: 'sorted read',
+      everyMs: 100,
+      send: () => http.execute('SELECT * FROM notes ORDER BY body LIMIT 20'),
+    },
+    {
+      name: '10,000 rows',
+      everyMs: 5000,
+      send: () => http.execute('SELECT * FROM users LIMIT 10000'),
+    },
+    { name: 'write', everyMs: 200, send: (n) => http.execute(note(n)) },
+    { name: 'write at the origin', everyMs: 200, send: (n) => direct.execute(note(n + NOTES / 2)) },
+    {
+      name: 'write transaction',
       everyMs: 1000,
       async send(n) {
         const transaction = await http.transaction('write')
@@ -43,6 +61,7 @@ export function trafficOf(node: Endpoint, origin: Endpoint): TrafficPattern[] {
       },
     },
     {
+      name: 'read transaction',
       everyMs: 200,
       async send(n) {
         const transaction = await (n % 2 === 0 ? http : socket).transaction('read')
@@ -52,6 +71,7 @@ export function trafficOf(node: Endpoint, origin: Endpoint): TrafficPattern[] {
       },
     },
     {
+      name: 'new socket',
       everyMs: 500,
       async send() {
         const passing = clientOf({ ...node, url: socketUrl })

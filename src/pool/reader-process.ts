@@ -236,6 +236,8 @@ export class ReaderProcess {
     const drain = (): void => {
       this.activeAt = performance.now()
       this.#write()
+      // Sending a large task has left copies of it, which must go before the reader makes its own.
+      if (this.#outbox.length === 0) garbage.collectSoon()
     }
     const options: Bun.FdSocketOptions = { fd, socket: { open, data, drain } }
     // Bun's types have these options, and no overload that takes them.

@@ -12,7 +12,7 @@ import {
   sequence,
   streamOf,
 } from './support/hrana.ts'
-import { clientOf, ORIGINS, Rig, until } from './support/rig.ts'
+import { clientOf, metricOf, ORIGINS, Rig, until } from './support/rig.ts'
 import { openSocket } from './support/socket.ts'
 import { hangSyncs, syncsThrough, UNFOLLOWED } from './support/syncs.ts'
 
@@ -247,6 +247,18 @@ describe('notices', () => {
     // This waits for one more, which starts after all that were queued.
     expect((await read(b, at('and one more'))).value).toBe(1)
     expect(syncsThrough(linkB) - before).toBe(3)
+  })
+
+  test('start no sync for a write that an earlier sync has reached', async () => {
+    const { a, b, linkB, publisher } = await withRedis()
+    const { bookmark } = await read(a, { 'x-nearside-consistency': 'strong' })
+    const marker = bookmark.split(',').at(-1)
+    await read(b, at(marker))
+    const before = syncsThrough(linkB)
+    await publisher.publish('sync', JSON.stringify({ v: 1, node: 'far', db: 'default', marker }))
+    await until('the notice', () => metricOf(b, 'notices_total{direction="received"}'))
+    await read(b, at('and one more'))
+    expect(syncsThrough(linkB) - before).toBe(1)
   })
 
   test('are debounced, and the last is never dropped', async () => {

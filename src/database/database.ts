@@ -262,6 +262,8 @@ export class Database implements Backend {
   notice(marker: string | undefined): void {
     const { schedule, bookmarks, state } = this.replica
     if (marker) bookmarks.expect(marker, state.nextSync)
+    // A peer may have told of the write first. A needless sync would pay again for the next write's frames.
+    if (marker && state.hasStarted(bookmarks.syncReaching(marker))) return
     schedule.hint(this.#shared.settings.redis?.debounceMs ?? 0)
   }
 }

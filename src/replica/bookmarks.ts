@@ -155,7 +155,7 @@ export class Bookmarks {
     const open = this.#unreached(list, index, tables)
     let serial = 0
     for (const [at, bookmark] of open.entries()) {
-      const needed = this.#syncReaching(bookmark)
+      const needed = this.syncReaching(bookmark)
       if (at < MAX_PER_REQUEST) this.expect(bookmark, needed)
       serial = Math.max(serial, needed)
     }
@@ -174,7 +174,7 @@ export class Bookmarks {
   }
 
   /** The first sync that is known to begin after a bookmark was issued. */
-  #syncReaching(bookmark: string): number {
+  syncReaching(bookmark: string): number {
     const { nextSync } = this.#state
     const { database, issuer, sync } = parseBookmark(bookmark)
     const isOwn = database === this.#database && issuer === this.#issuer && sync !== undefined
